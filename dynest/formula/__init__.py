@@ -1,0 +1,1 @@
+"""Formulas: parse, check, evaluate, differentiate, split and emit as code."""

@@ -1,0 +1,153 @@
+"""Symbolic derivatives and inverses."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from dynest.formula.evaluate import Bindings, Program
+from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered, substitute, variable
+from dynest.formula.operations import Numbers
+
+STEP_OPERATIONS = frozenset(
+    {"floor", "ceil", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "is_missing"}
+)
+
+
+def _density(x: Expr) -> Expr:
+    return apply("exp", -0.5 * (x * x)) * (1 / math.sqrt(2 * math.pi))
+
+
+# Each takes the argument x and the result y, and gives dy/dx.
+_SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "neg": lambda x, y: -ONE,
+    "exp": lambda x, y: y,
+    "log": lambda x, y: 1 / x,
+    "sqrt": lambda x, y: 0.5 / y,
+    "abs": lambda x, y: apply("where", apply("lt", x, 0), -1, 1),
+    "logistic": lambda x, y: y * apply("logistic", -x),
+    "normcdf": lambda x, y: _density(x),
+    "norminv": lambda x, y: 1 / _density(y),
+}
+
+
+def derivative(root: Expr, name: str) -> Expr:
+    slopes: dict[Expr, Expr] = {}
+    for expr in ordered([root], lambda expr: name not in expr.variables):
+        if name not in expr.variables or expr.op in STEP_OPERATIONS:
+            slopes[expr] = ZERO
+        elif not expr.args:
+            slopes[expr] = ONE
+        else:
+            inner = [slopes[arg] for arg in expr.args]
+            flat = all(slope is ZERO for slope in inner)
+            slopes[expr] = ZERO if flat else _chain(expr, inner)
+    return slopes[root]
+
+
+def _chain(expr: Expr, inner: list[Expr]) -> Expr:
+    op, x, y, dx, dy = expr.op, expr.args[0], expr.args[-1], inner[0], inner[-1]
+    if op in ("add", "sub"):
+        return apply(op, dx, dy)
+    if op in ("mul", "scale"):
+        return apply(op, dx, y) + apply(op, x, dy)
+    if op == "div":
+        return (dx - expr * dy) / y
+    if op in ("min", "max"):
+        return apply("where", apply("le" if op == "min" else "ge", x, y), dx, dy)
+    if op in ("where", "index"):
+        return ZERO if all(slope is ZERO for slope in inner[1:]) else apply(op, x, *inner[1:])
+    if op == "rouwenhorst":
+        return apply("rouwenhorst_slope", *expr.args) * dx
+    # At a state of 0, sqrt(a * state) and state**a have slope 0 in a, not 0 times infinity.
+    if op == "pow":
+        in_base = apply("scale", apply("scale", y, apply("pow", x, y - 1)), dx)
+        return in_base + apply("scale", expr, apply("log", x)) * dy
+    return apply("scale" if op == "sqrt" else "mul", _SLOPES[op](x, expr), dx)
+
+
+def jumps_in(roots: Iterable[Expr]) -> frozenset[str]:
+    """The variables inside a comparison, a rounding, a condition or a position in a list."""
+    found: set[str] = set()
+    for expr in ordered(roots):
+        if expr.op in STEP_OPERATIONS:
+            found |= expr.variables
+        elif expr.op in ("where", "index"):
+            found |= expr.args[0].variables
+    return frozenset(found)
+
+
+class Jacobian:
+    """The derivatives of several expressions in several variables, less those that are zero."""
+
+    def __init__(self, outputs: Sequence[Expr], names: Sequence[str]) -> None:
+        slopes = {
+            (row, column): slope
+            for row, output in enumerate(outputs)
+            for column, name in enumerate(names)
+            if name in output.variables and (slope := derivative(output, name)) is not ZERO
+        }
+        self._cells = list(slopes)
+        self._program = Program(slopes.values())
+
+    def __bool__(self) -> bool:
+        return bool(self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __call__(self, bindings: Bindings) -> list[tuple[int, int, Numbers]]:
+        """Triples of an output's position, a variable's position and the derivative."""
+        values = self._program(bindings)
+        return [(*cell, value) for cell, value in zip(self._cells, values, strict=True)]
+
+
+# Each takes the result and gives the argument.
+_INVERSES: dict[str, Callable[[Expr], Expr]] = {
+    "neg": lambda y: -y,
+    "exp": lambda y: apply("log", y),
+    "log": lambda y: apply("exp", y),
+    "sqrt": lambda y: apply("pow", apply("sqrt", y), 4),  # undefined for a negative result
+    "logistic": lambda y: apply("log", y / (1 - y)),
+    "normcdf": lambda y: apply("norminv", y),
+}
+
+
+def solve_for(expr: Expr, name: str, result: Expr) -> Expr | None:
+    """The value of a variable at which `expr` equals `result`, if it is surely the only one."""
+    while expr is not variable(name):
+        if name not in expr.variables:
+            return None
+        slope = derivative(expr, name)
+        if slope is not ZERO and name not in slope.variables and name not in jumps_in([expr]):
+            return (result - substitute(expr, {name: ZERO})) / slope
+        if expr.op in ("where", "index") and name not in expr.args[0].variables:
+            branches = [solve_for(branch, name, result) for branch in expr.args[1:]]
+            solved = [branch for branch in branches if branch is not None]
+            return apply(expr.op, expr.args[0], *solved) if solved == branches else None
+        if (peeled := _peel(expr, name, result)) is None:
+            return None
+        expr, result = peeled
+    return result
+
+
+def _peel(expr: Expr, name: str, result: Expr) -> tuple[Expr, Expr] | None:
+    """Undo the outermost operation, if the variable is on one side of it only."""
+    x, y = expr.args[0], expr.args[-1]
+    if expr.op in _INVERSES:
+        return x, _INVERSES[expr.op](result)
+    if name in x.variables and name in y.variables:
+        return None
+    left = name in x.variables
+    inside, other = (x, y) if left else (y, x)
+    if expr.op == "add":
+        return inside, result - other
+    if expr.op == "sub":
+        return inside, result + other if left else other - result
+    if expr.op == "mul":
+        return inside, result / other
+    if expr.op == "div":
+        return inside, result * other if left else other / result
+    if expr.op == "pow" and not left:
+        return inside, apply("log", result) / apply("log", other)
+    if expr.op == "pow" and inside.op == "exp":
+        return inside.args[0], apply("log", result) / other
+    return None

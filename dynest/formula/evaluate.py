@@ -1,0 +1,91 @@
+"""Evaluate expressions on NumPy arrays, which broadcast against each other."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+import numpy as np
+
+from dynest.formula.expr import Expr, ordered
+from dynest.formula.operations import OPERATIONS, Numbers, look_up
+
+Bindings = Mapping[str, Numbers]
+
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
+
+
+class Program:
+    """Expressions laid out once as a list of array operations, to be run many times."""
+
+    def __init__(self, outputs: Iterable[Expr]) -> None:
+        self.outputs = tuple(outputs)
+        nodes = ordered(self.outputs)
+        slot = {expr: position for position, expr in enumerate(nodes)}
+        self._start: list[Numbers] = [np.float64(expr.value) for expr in nodes]
+        self._inputs = [(slot[expr], expr.name) for expr in nodes if expr.op == "variable"]
+        self._results = [slot[expr] for expr in self.outputs]
+        self._steps: list[tuple[Callable[..., Numbers], list[int], int, list[int]]] = []
+        needed_later = set(self._results)
+        for expr in reversed(nodes):
+            if expr.args:
+                operation, args = _operation(expr)
+                reads = [slot[arg] for arg in args]
+                spent = [position for position in reads if position not in needed_later]
+                needed_later.update(reads)
+                self._steps.append((operation, reads, slot[expr], spent))
+        self._steps.reverse()
+
+    def __call__(self, bindings: Bindings) -> list[Numbers]:
+        slots = self._start.copy()
+        for position, name in self._inputs:
+            slots[position] = bindings[name]
+        for operation, reads, target, spent in self._steps:
+            slots[target] = operation(*[slots[position] for position in reads])
+            for position in spent:
+                slots[position] = None
+        return [slots[position] for position in self._results]
+
+
+def _operation(expr: Expr) -> tuple[Callable[..., Numbers], tuple[Expr, ...]]:
+    if expr.op == "index" and all(item.op == "constant" for item in expr.args[1:]):
+        return partial(look_up, np.array([item.value for item in expr.args[1:]])), expr.args[:1]
+    return OPERATIONS[expr.op], expr.args
+
+
+def evaluate(expr: Expr, bindings: Bindings) -> Numbers:
+    with np.errstate(all="ignore"):
+        return Program([expr])(bindings)[0]
+
+
+def cause_of_undefined(root: Expr, point: Bindings) -> str:
+    """The operation that first makes `root` NaN or infinite at a point, such as `log(-1)`."""
+    nodes = ordered([root])
+    with np.errstate(all="ignore"):
+        value = dict(zip(nodes, map(float, Program(nodes)(point)), strict=True))
+    expr = root
+    while True:
+        broken = [arg for arg in _used_arguments(expr, value) if not np.isfinite(value[arg])]
+        if not broken:
+            return describe_operation(expr.op, [value[arg] for arg in expr.args])
+        expr = broken[0]
+
+
+def _used_arguments(expr: Expr, value: Mapping[Expr, float]) -> tuple[Expr, ...]:
+    if expr.op not in ("where", "index"):
+        return expr.args
+    selector, options = value[expr.args[0]], expr.args[1:]
+    if expr.op == "where":
+        return expr.args[0], options[0 if selector else 1]
+    if selector in range(len(options)):
+        return expr.args[0], options[int(selector)]
+    return expr.args[:1]
+
+
+def describe_operation(op: str, values: list[float]) -> str:
+    shown = [f"{value:.6g}" for value in values]
+    if not values:
+        return "an undefined constant"
+    if op == "index":
+        return f"position {shown[0]} of a list whose positions are 0 to {len(values) - 2}"
+    if op in _SIGNS:
+        return f" {_SIGNS[op]} ".join(f"({text})" if text[0] == "-" else text for text in shown)
+    return f"{op}({', '.join(shown)})"

@@ -1,0 +1,1 @@
+"""Threads, memory, random streams, compiled kernels and the record of a run."""

@@ -1,0 +1,76 @@
+"""Compile generated code with numba, once for each text and set of versions.
+
+The cache only saves time. If its folder is read-only or a file in it is damaged, the kernel
+is compiled afresh.
+"""
+
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import platformdirs
+
+from dynest.runtime.files import write_atomically
+from dynest.runtime.journal import Journal
+from dynest.version import __version__
+
+CACHE_VARIABLE = "DYNEST_CACHE_DIR"
+
+# Sums may be reordered, which vectorizes them. NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+_loaded: dict[str, Callable[..., None]] = {}
+_lock = threading.Lock()
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("dynest"))
+
+
+def load_kernel(source: str, signature: str, journal: Journal) -> Callable[..., None]:
+    """The compiled form of the function `kernel` that `source` defines."""
+    with _lock, journal.timing("compile"):
+        import numba
+
+        versions = (__version__, numba.__version__, np.__version__, sys.version)
+        digest = hashlib.sha256(repr((source, signature, versions)).encode()).hexdigest()
+        name = f"dynest_kernel_{digest[:32]}"
+        if name not in _loaded:
+            kernel = _compile(name, source, signature)
+            journal.kernels_compiled += sum(kernel.stats.cache_misses.values())
+            _loaded[name] = kernel
+        return _loaded[name]
+
+
+def _compile(name: str, source: str, signature: str) -> Any:
+    import numba
+
+    path = cache_folder().absolute() / f"{name}.py"
+    module = sys.modules[name] = ModuleType(name)
+    # The text comes from the emitter, which copies nothing of a spec but numbers. The copy on
+    # disk only anchors numba's cache and is never run.
+    exec(compile(source, str(path), "exec"), module.__dict__)
+    with suppress(Exception):
+        _store(path, source)
+        kernel = numba.njit(cache=True, **_OPTIONS)(module.kernel)
+        try:
+            kernel.compile(signature)
+        except Exception:
+            kernel.recompile()  # empties the damaged cache entry
+            kernel.compile(signature)
+        kernel.disable_compile()
+        return kernel
+    return numba.njit(signature, **_OPTIONS)(module.kernel)
+
+
+def _store(path: Path, source: str) -> None:
+    if not path.is_file() or path.read_bytes() != source.encode():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, source)

@@ -1,0 +1,86 @@
+"""Work shared among threads, with the same bits at any thread count.
+
+Each piece of work writes its own rows, so no sum crosses threads. Plain Python threads run
+kernels that release the interpreter's lock; unlike OpenMP, they survive a fork and can be
+used from other threads. BLAS is held to one thread because its sums depend on the count.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+Piece = TypeVar("Piece")
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    return _limit.get() or usable_cores()
+
+
+@contextmanager
+def numerical_work(threads: int | None = None) -> Iterator[None]:
+    """Limit threads, and silence NumPy: undefined values are found and named by our checks."""
+    token = _limit.set(threads)
+    try:
+        with _blas().limit(limits=1), np.errstate(all="ignore"):
+            yield
+    finally:
+        _limit.reset(token)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS so that the controller finds it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@cache
+def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
+    # Keyed by process, since a forked child inherits a pool but not its threads.
+    return ThreadPoolExecutor(helpers, thread_name_prefix="dynest")
+
+
+def run_each(work: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
+    """Call `work` on every piece. If some fail, raise the error of the first in order."""
+    threads = min(thread_count(), len(pieces))
+    if threads <= 1:
+        for piece in pieces:
+            work(piece)
+        return
+    queue = iter(range(len(pieces)))
+    errors: dict[int, BaseException] = {}
+
+    def drain() -> None:
+        with np.errstate(all="ignore"):
+            while not errors and (position := next(queue, None)) is not None:
+                try:
+                    work(pieces[position])
+                except BaseException as error:
+                    errors[position] = error
+
+    pool = _pool(os.getpid(), thread_count() - 1)
+    helpers = [pool.submit(drain) for _ in range(threads - 1)]
+    drain()
+    wait(helpers)
+    if errors:
+        raise errors[min(errors)]
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    size = max(1, size)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

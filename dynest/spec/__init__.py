@@ -1,0 +1,1 @@
+"""YAML files to frozen objects that remember their lines."""

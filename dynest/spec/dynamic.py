@@ -1,0 +1,190 @@
+"""The schema of `kind: dynamic`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
+
+from dynest.spec.fields import (
+    Definition,
+    Formula,
+    Formulas,
+    NotYet,
+    Section,
+    Text,
+    ValueSet,
+    at_most_one,
+    exactly_one,
+    short_form,
+)
+
+
+class Chances(Section):
+    """Values and their probabilities, which are equal unless given."""
+
+    values: ValueSet | None = None
+    probs: Formulas | None = None
+    logits: Formulas | None = None
+    prob: Formula | None = Field(
+        default=None, description="A formula of `value`; the last takes the rest."
+    )
+
+    def check_one_source(self, *alternatives: str) -> None:
+        exactly_one(self, "values", *alternatives)
+        at_most_one(self, "probs", "logits", "prob", *alternatives)
+
+
+class Initial(Chances):
+    value: Formula | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.check_one_source("value")
+        return self
+
+
+class Markov(Section):
+    """Rows are today's values and columns tomorrow's."""
+
+    probs: tuple[Formulas, ...] | None = None
+    counts: tuple[Formulas, ...] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        exactly_one(self, "probs", "counts")
+        return self
+
+
+class Ar1(Section):
+    """x' = mean + rho (x - mean) + sd e, on Rouwenhorst's grid."""
+
+    mean: Formula = "0"
+    rho: Formula
+    sd: Formula
+    points: Formula
+
+
+_Scalar = str | float | bool
+_ShortInitial = Annotated[Initial, short_form(lambda value: {"value": value}, _Scalar | Initial)]
+_ShortMarkov = Annotated[Markov, short_form(lambda rows: {"probs": rows}, list[Any] | Markov)]
+
+
+class State(Section):
+    values: ValueSet | None = None
+    initial: _ShortInitial | None = None
+    next: Formula | None = None
+    markov: _ShortMarkov | None = None
+    ar1: Ar1 | None = None
+    grid: NotYet = None
+
+    @model_validator(mode="after")
+    def _one_law(self) -> Self:
+        exactly_one(self, "next", "markov", "ar1")
+        at_most_one(self, "values", "ar1")
+        if self.markov and self.values is None:
+            raise ValueError("needs 'values' to go with 'markov'")
+        if self.initial is None and self.ar1 is None:
+            raise ValueError("needs 'initial'")
+        return self
+
+
+class Normal(Section):
+    mean: Formula = "0"
+    sd: Formula = "1"
+
+
+class Trait(Chances):
+    normal: Normal | None = None
+    latent: StrictBool = False
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.check_one_source("normal")
+        return self
+
+
+class Shock(Chances):
+    sd: Formula | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.check_one_source("sd")
+        return self
+
+
+class Choice(Section):
+    payoff: Formula
+    available: Formula = "1"
+
+
+class Outcome(Section):
+    value: Formula
+    when: Formula = "1"
+
+
+class LogitTastes(Section):
+    scale: Formula = "1"
+
+
+class NormalTastes(Section):
+    sd: Formula = "1"
+
+
+class Nest(Section):
+    choices: tuple[Text, ...] = Field(min_length=1)
+    sigma: Formula
+
+
+class NestedTastes(Section):
+    nests: dict[str, Nest] = Field(min_length=1)
+
+
+class Tastes(Section):
+    logit: LogitTastes | None = None
+    nested_logit: NestedTastes | None = None
+    normal: NormalTastes | None = None
+
+    @model_validator(mode="after")
+    def _one_family(self) -> Self:
+        at_most_one(self, "logit", "nested_logit", "normal")
+        return self
+
+
+def _family_by_name(name: Any) -> dict[str, Any]:
+    if not isinstance(name, str):
+        raise ValueError("must be none, logit, normal or a mapping")
+    return {} if name == "none" else {name: {}}
+
+
+def _triple(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 3:
+        raise ValueError("must be [shock, shock, correlation]")
+    return value
+
+
+_ShortOutcome = Annotated[Outcome, short_form(lambda value: {"value": value}, _Scalar | Outcome)]
+_ShortTastes = Annotated[
+    Tastes, short_form(_family_by_name, Literal["none", "logit", "normal"] | Tastes)
+]
+_Correlation = Annotated[tuple[Text, Text, Formula], BeforeValidator(_triple)]
+
+
+class DynamicSection(Section):
+    """An agent sees the state and the shocks, and chooses; then events happen and states move."""
+
+    kind: Literal["dynamic"]
+    horizon: Formula = Field(description="A number of periods, or `infinite`.")
+    discount: Formula | None = None
+    states: dict[str, State] = {}
+    traits: dict[str, Trait] = {}
+    shocks: dict[str, Shock] = {}
+    correlations: tuple[_Correlation, ...] = ()
+    events: dict[str, Shock] = {}
+    choices: dict[str, Choice] = {}
+    taste_shocks: _ShortTastes = Field(default_factory=Tastes)
+    define: dict[str, Definition] = {}
+    outcomes: dict[str, _ShortOutcome] = {}
+    decisions: NotYet = None
+    available: NotYet = None
+    payoff: NotYet = None
+    controls: NotYet = None
+    measurement: NotYet = None

@@ -1,0 +1,115 @@
+"""Lay one spec over another, as `extends` and `--set` do."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from dynest.faults import Faults, Place, refusal
+from dynest.spec.reader import read_yaml
+from dynest.spec.tree import Keys, Node, Source
+
+_GROUPS = ("vector", "simplex", "linear")
+
+
+def merge(old: Node | None, new: Node, keys: Keys = ()) -> Node:
+    if old is not None and _is_parameter(keys):
+        old, new = _in_long_form(old, new)
+    if not isinstance(new.value, dict):
+        return new
+    if old is not None and isinstance(old.value, list) and new.source.is_option:
+        return _merge_positions(old, new, keys)
+    if old is None or not isinstance(old.value, dict) or _changes_kind(old, new, keys):
+        old = new.holding({})
+    entries = dict(old.entries)
+    for key, node in new.entries.items():
+        if node.value is None:
+            entries.pop(key, None)
+        else:
+            entries[key] = merge(entries.get(key), node, (*keys, key))
+    return old.holding(entries)
+
+
+def _is_parameter(keys: Keys) -> bool:
+    inside_group = len(keys) == 4 and keys[2] in _GROUPS
+    return keys[:1] == ("parameters",) and (len(keys) == 2 or inside_group)
+
+
+def _in_long_form(old: Node, new: Node) -> tuple[Node, Node]:
+    """A bare number stands for `{value: number}`, so bounds and `fixed` survive a new value."""
+    if any(group in node.entries for group in _GROUPS for node in (old, new)):
+        same_group = any(g in old.entries and g in new.entries for g in _GROUPS)
+        only_settings = not {*_GROUPS, "value"} & set(new.entries)
+        return (old if same_group or only_settings else new.holding({})), new
+    if isinstance(old.value, dict) == isinstance(new.value, dict):
+        return old, new
+    old, new = (n if isinstance(n.value, dict) else n.holding({"value": n}) for n in (old, new))
+    return old, new
+
+
+def _changes_kind(old: Node, new: Node, keys: Keys) -> bool:
+    if keys == ("model", "taste_shocks"):
+        return bool(new.entries) and old.entries.keys().isdisjoint(new.entries)
+    key = {"model": "kind", "estimator": "method"}.get(str(keys[-1])) if keys else None
+    if key not in old.entries or key not in new.entries:
+        return False
+    return bool(old.entries[key].value != new.entries[key].value)
+
+
+def _merge_positions(old: Node, new: Node, keys: Keys) -> Node:
+    """`--set parameters.skill.vector.1=0.2` changes one entry of a list."""
+    if not all(key.isdecimal() for key in new.entries):
+        return new
+    items = list(old.value)
+    for key, node in new.entries.items():
+        if int(key) >= len(items):
+            raise refusal(f"position {key} is outside a list of {len(items)}", node.place)
+        items[int(key)] = merge(items[int(key)], node, (*keys, key))
+    return old.holding(items)
+
+
+def option_tree(keys: list[str], value: object, shown: str) -> Node:
+    """The spec that sets one key to a Python value."""
+    source = Source(shown, Path(), is_option=True)
+    return _nested(keys, _wrapped(value, source))
+
+
+def parse_setting(setting: str, faults: Faults) -> Node:
+    """The spec that `--set dotted.key=value` stands for."""
+    shown = f"--set {setting}"
+    cut = next((n for n in range(len(setting)) if _is_assignment(setting, n)), 0)
+    if not setting[:cut].strip():
+        raise refusal("write --set as dotted.key=value", Place(shown))
+    text = setting[cut + 1 :]
+    source = Source(shown, Path(), tuple(text.split("\n")), is_option=True)
+    return _nested(split_keys(setting[:cut]), read_yaml(text, source, faults))
+
+
+def _is_assignment(setting: str, position: int) -> bool:
+    """Pass over the comparisons in a term such as `schooling >= 12`."""
+    before, after = setting[position - 1 : position], setting[position + 1 : position + 2]
+    return setting[position] == "=" and before not in tuple("<>=!") and after != "="
+
+
+def split_keys(dotted: str) -> list[str]:
+    keys = [key.strip() for key in dotted.split(".")]
+    if keys[0] == "parameters" and keys[2:3] == ["linear"] and len(keys) > 4:
+        # A term may hold a decimal point.
+        tail = keys[-1:] if keys[-1] in ("value", "fixed", "lower", "upper") else []
+        return [*keys[:3], ".".join(keys[3 : len(keys) - len(tail)]), *tail]
+    return keys
+
+
+def _nested(keys: list[str], node: Node) -> Node:
+    for key in reversed(keys):
+        node = Node({key: replace(node, key=Node(key, node.source))}, node.source)
+    return node
+
+
+def _wrapped(value: object, source: Source) -> Node:
+    if isinstance(value, Mapping):
+        return Node({str(key): _wrapped(item, source) for key, item in value.items()}, source)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return Node([_wrapped(item, source) for item in value], source)
+    return Node(str(value) if isinstance(value, Path) else value, source)

@@ -1,0 +1,62 @@
+"""A loaded spec."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dynest.faults import Fault, Place
+from dynest.spec.parameters import Parameters
+from dynest.spec.sections import Document
+from dynest.spec.tree import Key, Keys, Node
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A spec with its `extends` and options merged in.
+
+    If it has `faults`, it is what remained once the parts at `cut` were left out, and is good
+    only for finding further faults.
+    """
+
+    path: Path
+    document: Document = field(repr=False)
+    tree: Node = field(repr=False)
+    parameters: Parameters = field(repr=False)
+    warnings: tuple[str, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    cut: tuple[Keys, ...] = ()
+
+    @property
+    def title(self) -> str:
+        return self.document.name or self.path.stem
+
+    def place(self, *keys: Key) -> Place:
+        node = self.tree.find(keys)
+        return node.key_place if isinstance(node.value, dict) else node.place
+
+    def key_place(self, *keys: Key) -> Place:
+        return self.tree.find(keys).key_place
+
+    def file(self, *keys: Key) -> Path:
+        """The path typed at `keys`, which is relative to the file that names it."""
+        return path_at(self.tree.find(keys))
+
+    def results_folder(self, command: str) -> Path:
+        return (
+            self.file("output")
+            if self.document.output
+            else Path("results", self.path.stem, command)
+        )
+
+    def digest(self) -> str:
+        """A hash of the content. Comments, the order of keys and paths do not change it."""
+        tree = self.tree.replacing(("output",), None)
+        if "data" in tree.entries:
+            tree = tree.replacing(("data", "file"), None)
+        return hashlib.sha256(json.dumps(tree.plain(), sort_keys=True).encode()).hexdigest()
+
+
+def path_at(node: Node) -> Path:
+    text = str(node.value)
+    return node.source.folder / (Path(text).expanduser() if text[:2] == "~/" else text)

@@ -1,0 +1,62 @@
+"""Write a spec back as one YAML file that needs no other spec."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dynest.faults import Faults
+from dynest.spec.parameters import Parameters, with_values
+from dynest.spec.reader import read_yaml, scalar_value
+from dynest.spec.spec import Spec
+from dynest.spec.tree import Source
+
+
+class _Dumper(yaml.SafeDumper):
+    pass
+
+
+def _represent_text(dumper: _Dumper, text: str) -> Any:
+    # PyYAML would leave a label such as 1e3 bare, and we would read it back as a number.
+    style = None if isinstance(scalar_value(text), str) else "'"
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _represent_text)
+
+
+def spec_text(spec: Spec, parameters: Parameters, folder: Path) -> str:
+    """The spec with these parameter values, as it must read when saved in `folder`."""
+    content = with_values(spec.tree, parameters).plain()
+    content.pop("output", None)  # or running the copy would overwrite the run that made it
+    if "file" in content.get("data", {}):
+        content["data"]["file"] = _relative(spec.file("data", "file"), folder)
+    return _dump(content)
+
+
+def one_folder_down(text: str) -> str:
+    """A text from `spec_text`, as it must read when moved into a subfolder."""
+    content = read_yaml(text, Source("estimated.yaml", Path()), Faults()).plain()
+    if "file" in content.get("data", {}):
+        content["data"]["file"] = Path("..", content["data"]["file"]).as_posix()
+    return _dump(content)
+
+
+def _dump(content: Any) -> str:
+    return yaml.dump(
+        content,
+        Dumper=_Dumper,
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
+        width=100,
+    )
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """Relative where the two share a folder, so that a project can move as a whole."""
+    path, folder = path.resolve(), folder.resolve()
+    if path.parts[:2] != folder.parts[:2]:
+        return path.as_posix()
+    return Path(os.path.relpath(path, folder)).as_posix()
