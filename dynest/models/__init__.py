@@ -1,0 +1,1 @@
+"""Models, and the protocols through which estimators see them."""

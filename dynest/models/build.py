@@ -1,0 +1,23 @@
+"""A spec to a model."""
+
+from dynest.faults import Faults
+from dynest.models.dynamic.compile import compile_structure
+from dynest.models.dynamic.model import DynamicModel
+from dynest.models.protocols import Model
+from dynest.panel.read import data_section_faults
+from dynest.runtime.journal import Journal
+from dynest.spec.spec import Spec
+
+
+def build_model(spec: Spec, journal: Journal) -> Model:
+    """Raises the faults of the spec's keys, formulas and data section together."""
+    found = Faults()
+    model = DynamicModel(spec, compile_structure(spec, found, journal), journal)
+    if spec.faults or found:
+        # A part that fails only for want of one that was cut out says nothing new.
+        gone = {spec.key_place(*keys[:-1]) for keys in spec.cut}
+        faults = Faults()
+        faults.extend([*spec.faults, *(fault for fault in found if fault.place not in gone)])
+        faults.extend([] if spec.cut else data_section_faults(spec, model.wanted))
+        faults.raise_any()
+    return model

@@ -1,0 +1,1 @@
+"""Single-agent dynamic models with discrete states."""

@@ -1,0 +1,102 @@
+"""The start of life: traits and first states, listed or drawn."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Floats, Ints
+from dynest.faults import refusal
+from dynest.formula.evaluate import Bindings, evaluate
+from dynest.formula.expr import whatever
+from dynest.models.dynamic.space import Entries
+from dynest.models.dynamic.states import start_codes
+from dynest.models.dynamic.structure import PERIOD, State, Structure, Trait
+from dynest.models.nodes import Nodes
+from dynest.models.variables import Checks, first_point
+from dynest.runtime.memory import require_memory
+from dynest.runtime.streams import stream
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Agents as they enter: `codes` is (coordinate, agent)."""
+
+    codes: Floats
+    period: Ints
+
+    def entries(self, structure: Structure) -> dict[int, Floats]:
+        if structure.horizon is None:
+            return {0: self.codes}
+        return {int(t): self.codes[:, self.period == t] for t in np.unique(self.period)}
+
+
+def joined(first: Entries, second: Entries) -> dict[int, Floats]:
+    return {
+        period: np.concatenate([part[period] for part in (first, second) if period in part], axis=1)
+        for period in sorted({*first, *second})
+    }
+
+
+def possible_starts(structure: Structure, nodes: Nodes) -> Cohort:
+    """Every way to start life. A normal trait takes the values of the quadrature's `nodes`."""
+    columns: dict[str, Floats] = {}
+    count = 1
+    for item in structure.entry_order:
+        chances = item.start if isinstance(item, State) else item.lottery
+        size = len(chances.probs) if chances else len(nodes.weights)
+        needed = count * size * (16.0 * len(structure.coordinates) + 64)
+        subject = f"at least {count * size:,} states at the start of life"
+        require_memory(needed, subject, structure.place, "Use fewer initial values or types.")
+        rows, drawn = np.divmod(np.arange(count * size), size)
+        columns = {key: column[rows] for key, column in columns.items()}
+        draws = drawn.astype(np.float64) if chances else nodes.points[0][drawn]
+        if chances is not None:
+            pattern = whatever(chances.probability, structure.point)
+            chance = evaluate(pattern, {**columns, PERIOD: np.float64(0), chances.key: draws})
+            kept = np.broadcast_to(chance != 0, draws.shape)
+            columns, draws = {key: column[kept] for key, column in columns.items()}, draws[kept]
+        bindings = {**structure.point, **columns, PERIOD: np.float64(0)}
+        columns[item.variable.key], count = _codes(structure, item, bindings, draws), len(draws)
+    return _cohort(structure, columns, np.zeros(count, dtype=np.int64))
+
+
+def draw_starts(
+    structure: Structure, known: Mapping[str, Floats], period: Ints, seed: int
+) -> Cohort:
+    """Draw, for agents who enter in these periods, whatever is not `known` of them."""
+    columns = dict(known)
+    for item in structure.entry_order:
+        if (key := item.variable.key) not in known:
+            bindings = {**structure.point, **columns, PERIOD: period.astype(np.float64)}
+            random = stream(seed, "entry", key)
+            chances = item.start if isinstance(item, State) else item.lottery
+            if chances is None:
+                draws = random.standard_normal(len(period))
+            else:
+                draws = chances.draw(bindings, random.random(len(period)))
+            columns[key] = _codes(structure, item, bindings, draws)
+    return _cohort(structure, columns, period)
+
+
+def _codes(structure: Structure, item: Trait | State, bindings: Bindings, draws: Floats) -> Floats:
+    if isinstance(item, Trait):
+        if item.lottery or item.latent:
+            return draws
+        return evaluate(item.mean, bindings) + evaluate(item.sd, bindings) * draws
+    values = evaluate(item.start.variable.value, {**bindings, item.start.key: draws}) + 0 * draws
+    codes = start_codes(item.variable, values, item.ar1 is not None)
+    if (outside := np.isnan(codes)).any():
+        own, where = item.variable, structure.describe(first_point(bindings, outside))
+        value = item.start.variable.text(values[outside][0])
+        message = f"the initial value of '{own.name}' is {value}{where}, which it cannot hold"
+        hint = "" if own.support is None else f"Its values are: {own.support_text()}."
+        raise refusal(message, item.start.place, hint)
+    return codes
+
+
+def _cohort(structure: Structure, columns: Mapping[str, Floats], period: Ints) -> Cohort:
+    bindings = {**structure.point, **columns, PERIOD: period.astype(np.float64)}
+    Checks(list(structure.entry_requirements)).enforce(bindings, describe=structure.describe)
+    codes = [columns[each.key] for each in structure.coordinates]
+    return Cohort(np.array(codes).reshape(len(codes), len(period)), period)

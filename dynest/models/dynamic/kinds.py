@@ -1,0 +1,20 @@
+"""Which variables each formula of a dynamic model may use, following the order of a period."""
+
+from dynest.models.scope import PARAMETERS, Kinds
+
+WHY_NOT = {
+    "event": "Events happen after the choice. Only 'next' and other events can use them.",
+    "normal": "Here a shock must be discrete, {values, probs}, or not be used.",
+    "shock": "This is settled before the period's shocks are drawn.",
+    "choice": "This is settled before the choice is made.",
+    "period": "With an infinite horizon all periods are alike. Keep time in a state with a cap.",
+}
+
+
+class Timeline:
+    def __init__(self, finite: bool) -> None:
+        self.at_entry: Kinds = PARAMETERS | {"trait", "state"} | ({"period"} if finite else set())
+        self.with_offers = self.at_entry | {"shock"}
+        self.at_choice = self.with_offers | {"normal", "choice"}
+        self.after_choice = self.with_offers | {"choice", "event"}
+        self.recorded = self.at_choice | {"period"}

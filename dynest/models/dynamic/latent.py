@@ -1,0 +1,147 @@
+"""Latent types: every combination of the latent traits, and its probability for each agent.
+
+The likelihood conditions on what is observed at entry. Where an observed trait or a first state
+depends on a latent one, that is informative, and the probabilities follow Bayes' rule.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import InfeasibleError, InputError
+from dynest.formula.calculus import Jacobian
+from dynest.formula.evaluate import Program, evaluate
+from dynest.formula.expr import Expr, apply, constant, product, substitute, total, whatever
+from dynest.formula.operations import Numbers
+from dynest.models.dynamic.entry import Cohort, draw_starts
+from dynest.models.dynamic.observed import Observed
+from dynest.models.dynamic.structure import State, Trait
+from dynest.models.names import Point
+from dynest.models.nodes import Nodes
+from dynest.models.variables import EXACT, Checks, pick
+from dynest.runtime.memory import require_memory
+from dynest.runtime.streams import stream
+
+
+class Types:
+    def __init__(self, observed: Observed, nodes: Nodes, free: Sequence[str] = ()) -> None:
+        self.observed = observed
+        self.structure = structure = observed.structure
+        latent = [trait for trait in structure.traits if trait.latent]
+        sizes = [len(t.lottery.probs) if t.lottery else len(nodes.weights) for t in latent]
+        self.count = math.prod(sizes)
+        subject = f"{len(observed.panel):,} rows of data for each of {self.count:,} latent types"
+        needed = self.count * len(observed.panel) * (120.0 + 24 * len(structure.coordinates))
+        require_memory(needed, subject, structure.place, "Use fewer types or quadrature nodes.")
+
+        self.codes: dict[str, Floats] = {}
+        self.node_weights = np.ones(self.count)
+        grid = np.indices(sizes).reshape(len(sizes), self.count)
+        for trait, row in zip(latent, grid, strict=True):
+            self.codes[trait.variable.key] = row + 0.0 if trait.lottery else nodes.points[0][row]
+            self.node_weights *= 1.0 if trait.lottery else nodes.weights[row]
+        self.informative = [
+            item
+            for item in structure.entry_order
+            if item.variable.key not in self.codes
+            and not self.codes.keys().isdisjoint(item.parents)
+        ]
+        self._refuse_late_entry()
+        factors = [trait.lottery.probability for trait in latent if trait.lottery]
+        self.weight = product([*factors, *map(_chance_of_observed, self.informative)])
+        self._weight, self._slopes = Program([self.weight]), Jacobian([self.weight], free)
+        self._checks = Checks(list(structure.entry_requirements))
+        self._n_free = len(free)
+        self._bindings = self.bindings(observed.panel.first_rows)
+
+    def _refuse_late_entry(self) -> None:
+        panel = self.observed.panel
+        states = [item.variable.name for item in self.informative if isinstance(item, State)]
+        late = (np.diff(panel.agent, prepend=-1) != 0) & (panel.period > 0)
+        if states and self.structure.horizon and late.any():
+            problem = (
+                f"the agent enters after period 0, but the start of '{states[0]}' depends on a"
+                " latent trait"
+            )
+            hint = "Let the latent trait's probabilities depend on the first state instead."
+            raise InputError(*panel.faults(late, lambda _: problem, hint))
+
+    def bindings(self, rows: Ints) -> dict[str, Numbers]:
+        """On the grid (row, type)."""
+        by_row = self.observed.bindings(rows)
+        return {**{k: x[:, None] if np.ndim(x) else x for k, x in by_row.items()}, **self.codes}
+
+    def coordinates(self, rows: Ints) -> Floats:
+        """(coordinate, row, type)."""
+        bindings, keys = self.bindings(rows), [each.key for each in self.structure.coordinates]
+        codes = np.empty((len(keys), len(rows), self.count))
+        for target, key in zip(codes, keys, strict=True):
+            target[:] = bindings[key]
+        return codes
+
+    def possible(self) -> Flags:
+        """(agent, type): whether some parameter values give the type a chance."""
+        pattern = evaluate(whatever(self.weight, self.structure.point), self._bindings)
+        return np.broadcast_to(pattern != 0, (len(self.observed.panel.ids), self.count))
+
+    def cohort(self, rows: Ints) -> Cohort:
+        """The states of these rows, for each type that their agents could be."""
+        panel = self.observed.panel
+        kept = self.possible()[panel.agent[rows]]
+        period = np.broadcast_to(panel.period[rows, None], kept.shape)
+        return Cohort(self.coordinates(rows)[:, kept], period[kept])
+
+    def draw(self, seed: int) -> Cohort:
+        """The data's agents as they enter, each with latent traits drawn for it."""
+        rows = self.observed.panel.first_rows
+        keys = [each.key for each in self.structure.coordinates if each.key not in self.codes]
+        known = {key: self.observed.codes[key][rows] for key in keys}
+        if self.informative:
+            uniforms = stream(seed, "entry", "latent").random(len(rows))
+            drawn = pick(self.priors(self.structure.point).T, uniforms).astype(np.int64)
+            known.update({key: codes[drawn] for key, codes in self.codes.items()})
+        return draw_starts(self.structure, known, self.observed.panel.period[rows], seed)
+
+    def priors(self, point: Point) -> Floats:
+        """(agent, type)."""
+        weights = self._weights(point)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _weights(self, point: Point) -> Floats:
+        panel, bindings = self.observed.panel, {**self._bindings, **point}
+        self._checks.enforce(bindings, describe=self.structure.describe)
+        weights = np.maximum(self._weight(bindings)[0], 0.0) * self.node_weights
+        weights = np.broadcast_to(weights, (len(panel.ids), self.count))
+        if (hopeless := ~(weights.sum(axis=1) > 0)).any():
+            rows = np.isin(np.arange(len(panel)), panel.first_rows[hopeless])
+            raise InfeasibleError(
+                *panel.faults(rows, lambda _: "no latent type can start like this")
+            )
+        return weights
+
+    def prior_slopes(self, point: Point, factors: Floats) -> Floats:
+        """(agent, parameter): the sum over types of `factors` times the prior's derivative."""
+        slopes, weights = np.zeros((len(factors), self._n_free)), self._weights(point)
+        scale = weights.sum(axis=1, keepdims=True)
+        centred = (factors - (factors * weights / scale).sum(axis=1, keepdims=True)) / scale
+        for _, column, slope in self._slopes({**self._bindings, **point}):
+            slopes[:, column] = (centred * slope) @ self.node_weights
+        return slopes
+
+
+def _chance_of_observed(item: Trait | State) -> Expr:
+    own = item.variable.value
+    if isinstance(item, State):
+        start = item.start
+        values = (
+            substitute(start.variable.value, {start.key: constant(n)})
+            for n in range(len(start.probs))
+        )
+        matches = (apply("le", apply("abs", value - own), EXACT) for value in values)
+        return total(prob * match for prob, match in zip(start.probs, matches, strict=True))
+    if item.lottery:
+        return item.lottery.probability
+    score = (own - item.mean) / item.sd
+    return apply("exp", -0.5 * (score * score)) / item.sd

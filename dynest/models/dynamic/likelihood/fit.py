@@ -1,0 +1,46 @@
+"""Observed against predicted choice shares, overall, by period and by each state and trait."""
+
+import numpy as np
+import pandas as pd
+
+from dynest.arrays import Array, Floats
+from dynest.formula.evaluate import evaluate
+from dynest.models.dynamic.observed import Observed
+from dynest.models.dynamic.structure import CHOICE
+from dynest.models.grouping import group_rows
+
+
+def fit_table(observed: Observed, predicted: Floats) -> pd.DataFrame:
+    """`predicted` is (choice, row). Rows with a missing choice are left out of both sides."""
+    structure, panel = observed.structure, observed.panel
+    choice = observed.codes.get(CHOICE, np.full(len(panel), np.nan))
+    rows = np.flatnonzero(~np.isnan(choice))
+    groupings: list[tuple[str, Array, Array]] = [
+        ("all", np.zeros(len(rows)), np.full(len(rows), "all")),
+        ("period", panel.period[rows], panel.period[rows]),
+    ]
+    discrete = [t.variable for t in structure.traits if t.lottery and not t.latent]
+    for each in [*(state.variable for state in structure.states), *discrete]:
+        codes = observed.codes[each.key][rows]
+        values = evaluate(each.value, {**structure.point, each.key: codes})
+        groupings.append((each.name, codes, each.shown(values)))
+
+    names, weights = structure.typed_order[CHOICE], panel.weights[panel.agent[rows]]
+    positions = [[each.name for each in structure.alternatives].index(name) for name in names]
+    parts: list[dict[str, Array]] = []
+    for by, codes, shown in groupings:
+        first, group = group_rows([codes], len(rows))
+        size = np.bincount(group, weights)
+        seen = [np.bincount(group, weights * (choice[rows] == n)) / size for n in positions]
+        expected = [np.bincount(group, weights * predicted[n, rows]) / size for n in positions]
+        parts.append(
+            {
+                "by": np.full(len(first) * len(names), by, dtype=object),
+                "value": np.repeat(shown[first], len(names)).astype(object),
+                "choice": np.tile(np.array(names, dtype=object), len(first)),
+                "n": np.repeat(np.bincount(group), len(names)),
+                "observed": np.ravel(seen, order="F"),
+                "predicted": np.ravel(expected, order="F"),
+            }
+        )
+    return pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})

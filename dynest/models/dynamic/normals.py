@@ -1,0 +1,39 @@
+"""Correlated normal shocks as functions of independent standard ones."""
+
+from collections.abc import Mapping, Sequence
+
+from dynest.formula.expr import ZERO, Expr, apply, total, variable
+from dynest.models.names import key_of
+
+Correlations = Mapping[frozenset[str], Expr]
+
+
+def cholesky(order: Sequence[str], correlations: Correlations) -> list[list[Expr]]:
+    """The lower triangular factor of the correlation matrix of these shocks, row by row."""
+    rows: list[list[Expr]] = []
+    for key in order:
+        row: list[Expr] = []
+        for other, earlier in zip(order, rows, strict=False):
+            explained = total(a * b for a, b in zip(row, earlier, strict=False))
+            left = correlations.get(frozenset({key, other}), ZERO) - explained
+            row.append(ZERO if left is ZERO else left / earlier[-1])
+        rows.append([*row, apply("sqrt", unexplained(row))])
+    return rows
+
+
+def unexplained(row: Sequence[Expr]) -> Expr:
+    return 1 - total(entry * entry for entry in row)
+
+
+def draw_key(position: int) -> str:
+    return key_of("draw", str(position))
+
+
+def from_draws(
+    order: Sequence[str], sds: Mapping[str, Expr], correlations: Correlations
+) -> dict[str, Expr]:
+    """Each shock in terms of the draws, of which the first belongs to the first in `order`."""
+    return {
+        key: sds[key] * total(weight * variable(draw_key(n)) for n, weight in enumerate(row))
+        for key, row in zip(order, cholesky(order, correlations), strict=True)
+    }

@@ -1,0 +1,306 @@
+"""Put a panel into a model's codes, rebuilding the states that the data leave out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import Faults, Place, counted, listing, suggestion
+from dynest.formula.evaluate import Program, evaluate
+from dynest.formula.expr import forgiving, variables_of
+from dynest.formula.labels import label_code, number_text
+from dynest.formula.operations import Numbers
+from dynest.models.dynamic.laws import next_codes
+from dynest.models.dynamic.states import start_codes
+from dynest.models.dynamic.structure import CHOICE, PERIOD, State, Structure, Trait
+from dynest.models.names import key_of, kind_of
+from dynest.models.variables import Variable
+from dynest.panel.columns import Column
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.spec.reader import NUMBER
+
+DATA_PRECISION = 1e-6
+"""Files often hold single precision, or few decimals."""
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Rows whose states are all known. Both mappings go by key, with NaN for what is not known.
+
+    `codes` are as in the model's arrays, and `values` as formulas see them.
+    """
+
+    structure: Structure
+    panel: Panel
+    codes: dict[str, Floats]
+    values: dict[str, Floats]
+
+    def bindings(self, rows: Ints | slice = slice(None)) -> dict[str, Numbers]:
+        """NaN stands for everything that the data do not show."""
+        period = self.panel.period[rows].astype(np.float64)
+        known = {key: column[rows] for key, column in self.codes.items()}
+        return {**self._unknown, **self.structure.point, **known, PERIOD: period}
+
+    @cached_property
+    def _unknown(self) -> dict[str, Numbers]:
+        structure = self.structure
+        keys = [each.key for each in structure.coordinates]
+        keys += [each.key for each in (*structure.offers, *structure.events)]
+        return dict.fromkeys([*keys, *structure.normals, CHOICE], np.float64(np.nan))
+
+
+def observe(structure: Structure, panel: Panel, journal: Journal) -> Observed:
+    return _Observer(structure, panel, journal).observed()
+
+
+class _Observer:
+    def __init__(self, structure: Structure, panel: Panel, journal: Journal) -> None:
+        self.structure = structure
+        self.panel = panel
+        self.journal = journal
+        self.faults = Faults()
+        self.draft = Observed(structure, panel, {}, {})
+        self.codes, self.values = self.draft.codes, self.draft.values
+
+    def observed(self) -> Observed:
+        structure, panel = self.structure, self.panel
+        self.check_periods()
+        ar1 = {state.variable.key for state in structure.states if state.ar1}
+        for each in structure.observable:
+            if each.name in panel.columns:
+                self.read(each, panel.columns[each.name], on_grid=each.key in ar1)
+        if len(structure.alternatives) == 1:
+            self.codes[CHOICE] = np.zeros(len(panel))
+        for trait in structure.traits:
+            if not trait.latent:
+                self.spread(trait)
+        self.faults.raise_any()
+        for state in structure.states:
+            if state.ar1 and state.variable.key in self.values:
+                self.snap(state)
+        self.rebuild()
+        known = self.known_rows()
+        self.faults.raise_any()
+        return self.draft if known.all() else self.only(known)
+
+    def check_periods(self) -> None:
+        horizon, period = self.structure.horizon, self.panel.period
+        if horizon is not None:
+            self.faults.extend(
+                self.panel.faults(
+                    (period < 0) | (period >= horizon),
+                    lambda _: f"this is outside the horizon, which has periods 0 to {horizon - 1}",
+                    "Periods count from 0. Set 'period' or 'where' under 'data', or the horizon.",
+                )
+            )
+
+    def read(self, own: Variable, column: Column, on_grid: bool) -> None:
+        values = _in_terms_of(own, column)
+        codes = values
+        if not on_grid and kind_of(own.key) != "outcome":
+            codes = own.encode(values, DATA_PRECISION)
+        present = ~np.isnan(column.values)
+        if (wrong := present & np.isnan(codes)).any():
+            hint = (
+                "It must be a number."
+                if own.support is None
+                else f"Its values are: {own.support_text()}."
+            )
+            if own.labels and column.labels:
+                word = column.text(int(np.argmax(wrong))).strip("'")
+                hint = f"{suggestion(word, own.labels)} {hint}".strip()
+            self.faults.extend(
+                self.panel.faults(
+                    wrong,
+                    lambda row: (
+                        f"'{own.name}' is {column.text(row)}, which the model does not have"
+                    ),
+                    hint,
+                )
+            )
+        self.values[own.key] = values
+        if own.support is not None or kind_of(own.key) in ("trait", "state"):
+            self.codes[own.key] = codes
+
+    def spread(self, trait: Trait) -> None:
+        """A trait given in some of an agent's rows holds in all of them."""
+        own, panel = trait.variable, self.panel
+        if own.key not in self.codes:
+            hint = "Give it under data.columns or, if it is not observed, add 'latent: true'."
+            self.faults.add(
+                f"{panel.file} has no column for the trait '{own.name}'", trait.place, hint
+            )
+            return
+        codes = self.codes[own.key]
+        low, high = (f.reduceat(codes, panel.first_rows)[panel.agent] for f in (np.fmin, np.fmax))
+        first = np.diff(panel.agent, prepend=-1) != 0
+        given = np.logical_or.reduceat(~np.isnan(panel.columns[own.name].values), panel.first_rows)
+        self.faults.extend(
+            panel.faults(
+                first & ~given[panel.agent],
+                lambda _: f"the trait '{own.name}' is blank in all of this agent's rows",
+            )
+        )
+        held = np.where(np.isnan(codes), low, codes)
+        self.faults.extend(
+            panel.faults(
+                (high > low) & ~first & (held != np.roll(held, 1)),
+                lambda _: f"the trait '{own.name}' changes, but traits are fixed for life",
+                "Make it a state.",
+            )
+        )
+        self.codes[own.key] = low
+
+    def snap(self, state: State) -> None:
+        """Put an `ar1` state on its nearest grid point."""
+        own, values = state.variable, self.values[state.variable.key]
+        assert own.support is not None
+        codes = np.where(np.isnan(values), np.nan, own.nearest(values))
+        self.codes[own.key] = codes
+        if (off := ~np.isnan(values) & np.isnan(own.encode(values, DATA_PRECISION))).any():
+            gap = np.nanmax(np.abs(values - own.support[own.nearest(values)]))
+            self.journal.warn(
+                f"In {self.panel.count(off)}, '{own.name}' was moved to the nearest point of its "
+                f"ar1 grid ({own.support[0]:.4g} to {own.support[-1]:.4g}), by at most {gap:.3g}."
+            )
+
+    def rebuild(self) -> None:
+        panel, count = self.panel, len(self.panel)
+        for state in self.structure.states:
+            self.codes[state.variable.key] = self.codes.get(
+                state.variable.key, np.full(count, np.nan)
+            ).copy()
+        blanks = {
+            s.variable.key: np.isnan(self.codes[s.variable.key]) for s in self.structure.states
+        }
+        lacking = [
+            s
+            for s in self.structure.entry_order
+            if isinstance(s, State) and blanks[s.variable.key].any()
+        ]
+        if not lacking:
+            return
+        for state in lacking:
+            self.fill_start(state)
+        laws = Program(forgiving(state.law) for state in lacking)
+        position = np.arange(count) - panel.first_rows[panel.agent]
+        order = np.flatnonzero(panel.continues)
+        order = order[np.argsort(position[order], kind="stable")]
+        for rows in np.split(order, np.flatnonzero(np.diff(position[order])) + 1):
+            for state, value in zip(lacking, laws(self.draft.bindings(rows)), strict=True):
+                column = self.codes[state.variable.key]
+                known = column[rows + 1]
+                column[rows + 1] = np.where(np.isnan(known), next_codes(state, value), known)
+        for state in lacking:
+            filled = blanks[state.variable.key] & ~np.isnan(self.codes[state.variable.key])
+            if state.variable.key in self.values and filled.any():
+                self.journal.warn(
+                    f"'{state.variable.name}' is blank in {panel.count(filled)}, where it was "
+                    "rebuilt from its initial value and its law."
+                )
+
+    def fill_start(self, state: State) -> None:
+        own, panel = state.variable, self.panel
+        rows = panel.first_rows[np.isnan(self.codes[own.key][panel.first_rows])]
+        if self.structure.horizon is not None:
+            rows = rows[panel.period[rows] == 0]
+        if len(state.start.probs) > 1 or not len(rows):
+            return
+        if len(np.unique(panel.period[rows])) > 1:
+            self.journal.warn(
+                f"Agents enter the data in different periods. '{own.name}' was rebuilt as if "
+                "each one's first row were the start of life."
+            )
+        bindings = {**self.draft.bindings(rows), state.start.key: np.float64(0)}
+        values = evaluate(forgiving(state.start.variable.value), bindings)
+        self.codes[own.key][rows] = start_codes(own, values, state.ar1 is not None)
+
+    def known_rows(self) -> Flags:
+        panel = self.panel
+        records = [v for key, v in self.values.items() if kind_of(key) not in ("trait", "state")]
+        informative = np.any([~np.isnan(v) for v in records], axis=0) if records else np.False_
+        known = np.ones(len(panel), dtype=bool)
+        for state in self.structure.states:
+            unknown = np.isnan(self.codes[state.variable.key])
+            known &= ~unknown
+            # Later rows only inherit the trouble.
+            needed = unknown & informative
+            first = needed & ~(np.roll(needed, 1) & np.roll(panel.continues, 1))
+            self.faults.extend(
+                panel.faults(
+                    first,
+                    lambda row, state=state: self.why_unknown(state, row),  # type: ignore[misc]
+                    "Give the state under data.columns, and leave out rows where it is unknown, "
+                    "as in 'where: x != missing'.",
+                )
+            )
+        if not known.any() and not self.faults:
+            names = listing(state.variable.name for state in self.structure.states)
+            self.faults.add(f"no row has all of the states: {names}", Place(panel.file))
+        return known
+
+    def why_unknown(self, state: State, row: int) -> str:
+        own, panel = state.variable, self.panel
+        lack = "is blank" if own.key in self.values else "is not in the data"
+        if row in panel.first_rows:
+            late = self.structure.horizon is not None and panel.period[row] > 0
+            reason = (
+                "the agent enters after period 0" if late else "its initial value is not certain"
+            )
+        elif not panel.continues[row - 1]:
+            reason = "the period before is absent"
+        else:
+            before = self.draft.bindings(np.array([row - 1]))
+            unknown = [
+                key for key in sorted(variables_of([state.law])) if np.isnan(before[key]).any()
+            ]
+            names = listing(f"'{key.partition(':')[2] or key}'" for key in unknown)
+            reason = f"it depends on {names}, not known in the period before"
+            if key_of("move", own.name) in unknown or not unknown:
+                reason = "it moves at random" if unknown else "its law leads outside its values"
+        return f"the state '{own.name}' {lack} and cannot be rebuilt, since {reason}"
+
+    def only(self, kept: Flags) -> Observed:
+        panel, rows = self.panel, np.flatnonzero(kept)
+        self.journal.warn(
+            f"Left out {panel.count(~kept)} with an unknown state and nothing to score."
+        )
+        present, agent = np.unique(panel.agent[rows], return_inverse=True)
+        if lost := len(panel.ids) - len(present):
+            self.journal.warn(f"That left no row of {counted(lost, 'agent')}.")
+        smaller = replace(
+            panel,
+            ids=panel.ids[present],
+            weights=panel.weights[present],
+            agent=agent,
+            period=panel.period[rows],
+            lines=panel.lines[rows],
+            columns={name: column.take(rows) for name, column in panel.columns.items()},
+        )
+        codes, values = (
+            {k: v[rows] for k, v in part.items()} for part in (self.codes, self.values)
+        )
+        return Observed(self.structure, smaller, codes, values)
+
+
+def _in_terms_of(own: Variable, column: Column) -> Floats:
+    """A column as the variable's labels or numbers; NaN where it cannot be one."""
+    if own.labels is None and column.labels is None:
+        return column.values
+    if column.labels is not None:
+        pairs = {
+            label_code(text): label_code(text) if own.labels else float(text)
+            for text in column.labels
+            if (text in own.labels if own.labels else NUMBER.fullmatch(text))
+        }
+    else:
+        words = {text.casefold(): text for text in own.labels or ()}
+        spellings = {
+            x: [number_text(x), {0: "false", 1: "true"}.get(x, "")]
+            for x in np.unique(column.values)
+        }
+        pairs = {x: label_code(words[w]) for x, ws in spellings.items() for w in ws if w in words}
+    distinct, position = np.unique(column.values, return_inverse=True)
+    return np.array([pairs.get(value, np.nan) for value in distinct.tolist()])[position]

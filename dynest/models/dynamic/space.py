@@ -1,0 +1,215 @@
+"""List the states that can be reached, and where each choice and event leads.
+
+A finite horizon has a layer of states for each period; periods with the same states and moves
+share one. An infinite horizon has one layer, which leads to itself.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import listing, refusal
+from dynest.models.dynamic.laws import STATE_DIGITS, Branches, Laws, Options
+from dynest.models.grouping import find_rows, group_rows
+from dynest.runtime.journal import Journal
+from dynest.runtime.memory import require_memory
+
+Entries = Mapping[int, Floats]
+"""The codes of the states at which agents enter, (coordinate, state), by period."""
+
+MAX_ROUNDS = 10_000
+MAX_UNLISTED_STATES = 2_000_000
+_MOST_CELLS_SEARCHED_AT_ONCE = 5_000_000
+_PERIODS_OF_GROWTH = 5
+_SMALLER = "Cap states with min(), use fewer values or types, or shorten the horizon."
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """`successor` and `possible` are (choice, state, offer, event); None in the last period.
+
+    An impossible branch points at state 0 and must be given probability 0.
+    """
+
+    codes: Floats
+    options: Options
+    successor: Ints | None
+    possible: Flags | None
+    n_following: int
+
+    @property
+    def size(self) -> int:
+        return self.codes.shape[1]
+
+    def find(self, codes: Floats) -> tuple[Ints, Flags]:
+        return find_rows(self.codes, codes, STATE_DIGITS)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    laws: Laws
+    layers: list[Layer]
+    memory: float
+    """Bytes that listing the states and solving need, roughly."""
+
+    @property
+    def size(self) -> int:
+        return sum(layer.size for layer in self.layers)
+
+    def layer_of(self, period: Ints) -> Ints:
+        return period if self.laws.structure.horizon else np.zeros_like(period)
+
+
+def build_space(laws: Laws, entries: Entries, journal: Journal) -> Space:
+    if laws.structure.horizon is None:
+        return _stationary_space(laws, np.concatenate(list(entries.values()), axis=1))
+    layers, budget = list[Layer](), _Budget(laws)
+    with journal.progress.task("Listing states", laws.structure.horizon) as report:
+        for layer in _finite_layers(laws, laws.structure.horizon, entries, budget):
+            budget.keep(layer, shared=bool(layers) and layer is layers[-1])
+            layers.append(layer)
+            report(len(layers), f"{budget.states:,} states")
+    return Space(laws, layers, budget.peak)
+
+
+class _Budget:
+    """Refuses a layer before it is built."""
+
+    def __init__(self, laws: Laws) -> None:
+        self.laws = laws
+        self.sizes: list[int] = []
+        self.states = 0
+        self.kept = self.peak = 0.0
+        width, cells = len(laws.structure.coordinates), laws.n_choices * laws.n_offers
+        self.per_state = 8.0 * (width + 1) + cells + 5 * laws.n_branches
+        self.working = laws.n_branches * (8.0 * width + 48) + 24 * cells
+
+    def keep(self, layer: Layer, shared: bool) -> None:
+        self.sizes.append(layer.size)
+        self.states += layer.size
+        self.kept += layer.size * (8 if shared else self.per_state)
+        self.peak = max(self.peak, self.kept)
+
+    def admit(self, size: int, periods_left: int = 1) -> None:
+        recent = [*self.sizes[-_PERIODS_OF_GROWTH:], size]
+        growing = len(recent) > _PERIODS_OF_GROWTH and bool(np.all(np.diff(recent) > 0))
+        ahead = size * (periods_left if growing else 1)
+        self.peak = max(self.peak, self.kept + size * (self.per_state + self.working))
+        subject = f"at least {self.states + ahead:,} states"
+        if growing:
+            subject += f" ({size:,} in period {len(self.sizes)}, and growing)"
+        subject += f", each with {self.laws.n_branches:,} ways to move,"
+        needed = self.kept + ahead * self.per_state + size * self.working
+        require_memory(needed, subject, self.laws.structure.place, _SMALLER)
+
+
+def _finite_layers(laws: Laws, horizon: int, entries: Entries, budget: _Budget) -> Iterator[Layer]:
+    nobody = np.zeros((len(laws.structure.coordinates), 0))
+    codes, repeating = _distinct(entries.get(0, nobody)), None
+    for period in range(horizon - 1):
+        entering = entries.get(period + 1, nobody)
+        if repeating is not None and not entering.shape[1]:
+            yield repeating
+            continue
+        budget.admit(codes.shape[1], horizon - period)
+        options = laws.options(codes, period)
+        branches = laws.branches(codes, period, options)
+        targets = _targets(branches, entering)
+        rows, groups = group_rows(targets, targets.shape[1], STATE_DIGITS)
+        layer = _layer(codes, options, branches, groups, len(rows))
+        codes = targets[:, rows]
+        settled = not laws.vary_by_period and not entering.shape[1]
+        repeating = layer if settled and np.array_equal(codes, layer.codes) else None
+        yield layer
+    budget.admit(codes.shape[1])
+    yield Layer(codes, laws.options(codes, horizon - 1), None, None, 0)
+
+
+def _distinct(codes: Floats) -> Floats:
+    return codes[:, group_rows(codes, codes.shape[1], STATE_DIGITS)[0]]
+
+
+def _targets(branches: Branches, extra: Floats | None = None) -> Floats:
+    """The next state of each possible branch, followed by `extra` states."""
+    possible, count = branches.possible, int(branches.possible.sum())
+    targets = np.empty((len(branches.codes), count + (0 if extra is None else extra.shape[1])))
+    for row, codes in zip(targets, branches.codes, strict=True):
+        row[:count] = np.broadcast_to(codes, possible.shape)[possible]
+    if extra is not None:
+        targets[:, count:] = extra
+    return targets
+
+
+def _layer(
+    codes: Floats, options: Options, branches: Branches, targets: Ints, following: int
+) -> Layer:
+    possible = np.ascontiguousarray(branches.possible)
+    successor = np.zeros(possible.shape, dtype=np.int32)
+    successor[possible] = targets[: possible.sum()]
+    return Layer(np.ascontiguousarray(codes), options, successor, possible, following)
+
+
+def _stationary_space(laws: Laws, entries: Floats) -> Space:
+    budget, entries = _Budget(laws), _distinct(entries)
+    budget.admit(entries.shape[1])
+    codes = _search_grid(laws, entries)
+    if codes is None:
+        codes = _search_outwards(laws, entries, budget)
+    budget.admit(codes.shape[1])
+    options = laws.options(codes, 0)
+    branches = laws.branches(codes, 0, options)
+    targets, found = find_rows(codes, _targets(branches), STATE_DIGITS)
+    assert found.all()
+    return Space(laws, [_layer(codes, options, branches, targets, codes.shape[1])], budget.peak)
+
+
+def _search_grid(laws: Laws, entries: Floats) -> Floats | None:
+    """Where states list their values and these are few, search their whole grid as one graph.
+
+    A long chain of states then costs one pass instead of one pass for each link.
+    """
+    supports = [state.variable.support for state in laws.structure.states]
+    sizes = [len(support) for support in supports if support is not None]
+    kinds = _distinct(entries[: len(laws.structure.traits)])
+    count = kinds.shape[1] * math.prod(sizes)
+    cells = count * laws.n_choices * laws.n_offers * laws.n_events
+    if len(sizes) < len(supports) or cells > _MOST_CELLS_SEARCHED_AT_ONCE:
+        return None
+    kind, *states = np.indices([kinds.shape[1], *sizes]).reshape(len(sizes) + 1, count)
+    grid = np.vstack([kinds[:, kind], *states])
+    branches = laws.branches(grid, 0, laws.options(grid, 0, strict=False), strict=False)
+    targets, found = find_rows(grid, _targets(branches, entries), STATE_DIGITS)
+    # Node `count` is a root that leads to every entry.
+    sources = np.append(np.nonzero(branches.possible)[1], np.full(entries.shape[1], count))
+    links = (np.ones(found.sum(), dtype=bool), (sources[found], targets[found]))
+    graph = sparse.csr_array(links, shape=(count + 1, count + 1))
+    reached = csgraph.breadth_first_order(graph, count, return_predecessors=False)
+    return grid[:, np.sort(reached)[:-1]]
+
+
+def _search_outwards(laws: Laws, entries: Floats, budget: _Budget) -> Floats:
+    unlisted = [s.variable.name for s in laws.structure.states if s.variable.support is None]
+    seen, found, frontier = set[bytes](), list[Floats](), entries
+    while True:
+        keys = np.ascontiguousarray(np.round(frontier, STATE_DIGITS).T + 0.0)
+        packed = keys.view(f"V{8 * len(frontier)}").ravel().tolist()
+        frontier = frontier[:, [key not in seen for key in packed]]
+        seen.update(packed)
+        if not frontier.shape[1]:
+            return _distinct(np.concatenate(found, axis=1))
+        found.append(frontier)
+        if unlisted and (len(found) > MAX_ROUNDS or len(seen) > MAX_UNLISTED_STATES):
+            raise refusal(
+                f"the states seem to grow without end: there are {len(seen):,} after "
+                f"{len(found):,} periods, too many to hold in memory for an infinite horizon",
+                laws.structure.place,
+                f"Cap {listing(unlisted)} with min() or max(), and list the 'values'.",
+            )
+        if len(seen) * laws.n_branches > _MOST_CELLS_SEARCHED_AT_ONCE:
+            budget.admit(len(seen))
+        frontier = _distinct(_targets(laws.branches(frontier, 0, laws.options(frontier, 0))))

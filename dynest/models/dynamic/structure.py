@@ -1,0 +1,151 @@
+"""A dynamic model as expressions. Everything is sorted by name, so order typed changes nothing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from dynest.faults import Place
+from dynest.formula.evaluate import Bindings, evaluate
+from dynest.formula.expr import Expr, product, variables_of
+from dynest.models.names import Point, keys_in, kind_of
+from dynest.models.taste.family import Family
+from dynest.models.variables import Lottery, Requirement, Variable
+from dynest.spec.formulas import Site
+
+CHOICE, PERIOD = "choice", "period"
+
+
+@dataclass(frozen=True, eq=False)
+class Trait:
+    """Discrete with a `lottery`, else normal. A latent normal's code is its standard score."""
+
+    variable: Variable
+    latent: bool
+    lottery: Lottery | None
+    mean: Expr
+    sd: Expr
+    place: Place
+
+    @property
+    def parents(self) -> list[str]:
+        """The traits and first states that its distribution depends on."""
+        exprs = self.lottery.probs if self.lottery else (self.mean, self.sd)
+        return keys_in(exprs, "trait", "state")
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    mean: Expr
+    rho: Expr
+    sd: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`law` is the next value. For `markov` and `ar1` it is the next code, which `move` draws."""
+
+    variable: Variable
+    start: Lottery
+    law: Expr
+    move: Lottery | None
+    ar1: Autoregression | None
+    place: Place
+
+    @property
+    def parents(self) -> list[str]:
+        return keys_in([self.start.variable.value, *self.start.probs], "trait", "state")
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    name: str
+    payoff: Expr
+    available: Expr
+    rule: str
+    place: Place
+    rule_place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    variable: Variable
+    when: Expr
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    horizon: int | None
+    discount: Expr
+    traits: tuple[Trait, ...]
+    states: tuple[State, ...]
+    entry_order: tuple[Trait | State, ...]
+    """Each after those that its distribution at the start of life depends on."""
+    offers: tuple[Lottery, ...]
+    """Discrete shocks, each after those that it depends on."""
+    normals: Mapping[str, Expr]
+    """The standard deviation of each normal shock, by key."""
+    correlations: Mapping[frozenset[str], Expr]
+    events: tuple[Lottery, ...]
+    """With the moves of `markov` and `ar1` states, each after those that it depends on."""
+    choice: Variable
+    alternatives: tuple[Alternative, ...]
+    """A model with no choices has one, with no name."""
+    family: Family
+    family_settings: tuple[Expr, ...]
+    outcomes: tuple[Outcome, ...]
+    requirements: tuple[Requirement, ...]
+    entry_requirements: tuple[Requirement, ...]
+    structural: Mapping[str, Site]
+    bounds: Mapping[str, tuple[float, float]]
+    point: Point
+    """The spec's parameter values, at which the states are listed."""
+    typed_order: Mapping[str, tuple[str, ...]]
+    """The names of each kind of variable as the spec lists them, for tables."""
+    place: Place
+
+    @cached_property
+    def coordinates(self) -> tuple[Variable, ...]:
+        """What tells one state from another within a period."""
+        return (*(t.variable for t in self.traits), *(s.variable for s in self.states))
+
+    @property
+    def has_choices(self) -> bool:
+        return bool(self.alternatives[0].name)
+
+    @cached_property
+    def offer_probability(self) -> Expr:
+        return product(offer.probability for offer in self.offers)
+
+    @cached_property
+    def event_probability(self) -> Expr:
+        return product(event.probability for event in self.events)
+
+    @cached_property
+    def moves_use(self) -> frozenset[str]:
+        """The variables that the next state's distribution depends on."""
+        return variables_of([self.event_probability, *(state.law for state in self.states)])
+
+    @property
+    def observable(self) -> list[Variable]:
+        """What data can hold."""
+        lotteries = [each for each in (*self.offers, *self.events) if kind_of(each.key) != "move"]
+        outcomes = {outcome.variable.name: outcome.variable for outcome in self.outcomes}
+        return [
+            *(trait.variable for trait in self.traits if not trait.latent),
+            *(state.variable for state in self.states),
+            *([self.choice] if self.has_choices else []),
+            *(each.variable for each in lotteries if each.variable.name not in outcomes),
+            *outcomes.values(),
+        ]
+
+    def describe(self, point: Bindings, also: frozenset[str] = frozenset()) -> str:
+        """As in " at period 3, mileage = 7". The choice and events are shown if in `also`."""
+        parts = [f"period {point[PERIOD]:.0f}"] if self.horizon and PERIOD in point else []
+        drawn = [self.choice] if self.has_choices else []
+        drawn += [event.variable for event in self.events if kind_of(event.key) == "event"]
+        shown = [*self.coordinates, *(offer.variable for offer in self.offers)]
+        for each in [*shown, *(each for each in drawn if each.key in also)]:
+            if each.key in point and each.value.variables <= point.keys():
+                parts.append(f"{each.name} = {each.text(float(evaluate(each.value, point)))}")
+        return f" at {', '.join(parts)}" if parts else ""

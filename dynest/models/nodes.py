@@ -1,0 +1,87 @@
+"""Nodes and weights for integrating over independent standard normals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from dynest.arrays import Floats
+from dynest.faults import Place, counted
+from dynest.runtime.memory import require_memory
+from dynest.runtime.streams import stream
+
+DEFAULT_DRAWS = 500
+DEFAULT_QUADRATURE = 15
+
+
+@dataclass(frozen=True)
+class Nodes:
+    points: Floats
+    """One row for each dimension."""
+    weights: Floats
+
+
+def gauss_hermite(dimensions: int, count: int) -> Nodes:
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    grid = np.indices((count,) * dimensions).reshape(dimensions, count**dimensions)
+    return Nodes(points[grid], (weights / weights.sum())[grid].prod(axis=0))
+
+
+def quasi_random(dimensions: int, count: int, seed: int) -> Nodes:
+    """A scrambled Halton set, with one point in each of `count` equally likely slices of every
+    axis, then adjusted to have mean 0 and the identity covariance exactly.
+
+    SciPy has Halton sets too, but importing them takes longer than most solutions.
+    """
+    slices = ndtri((np.arange(count) + 0.5) / count)
+    points = np.empty((dimensions, count))
+    for axis, base in enumerate(_primes(dimensions)):
+        points[axis, np.argsort(_radical_inverse(count, base, stream(seed, "nodes", axis)))] = (
+            slices
+        )
+    if count > 4 * dimensions:
+        variances, directions = np.linalg.eigh(points @ points.T / count)
+        points = (directions / np.sqrt(variances)) @ directions.T @ points
+    return Nodes(points, np.full(count, 1 / count))
+
+
+def _radical_inverse(count: int, base: int, random: np.random.Generator) -> Floats:
+    rest, result, weight = np.arange(count) + random.integers(count), np.zeros(count), 1.0
+    while rest.any():
+        weight /= base
+        rest, digit = np.divmod(rest, base)
+        result += weight * random.permutation(base)[digit]
+    return result
+
+
+def _primes(count: int) -> list[int]:
+    primes, candidate = list[int](), 2
+    while len(primes) < count:
+        if all(candidate % prime for prime in primes):
+            primes.append(candidate)
+        candidate += 1
+    return primes
+
+
+@dataclass(frozen=True)
+class Integration:
+    """The spec's settings for integrals over normal variables."""
+
+    draws: int | None
+    quadrature: int | None
+    seed: int
+    place: Place
+
+    def over_shocks(self, dimensions: int) -> Nodes:
+        by_rule = self.draws is None and self.quadrature is not None
+        count = (self.quadrature or 0) ** dimensions if by_rule else self.draws or DEFAULT_DRAWS
+        if dimensions == 0:
+            return Nodes(np.zeros((0, 1)), np.ones(1))
+        subject = f"{count:,} nodes for {counted(dimensions, 'normal shock')}"
+        require_memory(count * 200.0 * dimensions, subject, self.place, "Use fewer 'draws'.")
+        if by_rule:
+            return gauss_hermite(dimensions, self.quadrature or 0)
+        return quasi_random(dimensions, count, self.seed)
+
+    def over_trait(self) -> Nodes:
+        return gauss_hermite(1, self.quadrature or DEFAULT_QUADRATURE)

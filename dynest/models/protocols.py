@@ -1,0 +1,89 @@
+"""What a model can do. Estimators and commands see nothing else of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import pandas as pd
+
+from dynest.arrays import Floats
+from dynest.faults import Fault
+from dynest.panel.panel import Panel
+from dynest.panel.read import Wanted
+from dynest.spec.parameters import Parameters
+
+Capability = Literal["likelihood"]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The log likelihood, and its derivatives in the free parameters for each independent unit.
+
+    A unit stands for `weights` identical rows or agents.
+    """
+
+    loglik: float
+    scores: Floats
+    weights: Floats
+
+    @property
+    def gradient(self) -> Floats:
+        return self.weights @ self.scores
+
+    @property
+    def outer_product(self) -> Floats:
+        return self.scores.T @ (self.weights[:, None] * self.scores)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Tables by file name, and counts such as `n_states` for `results.json`."""
+
+    tables: Mapping[str, pd.DataFrame]
+    summary: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Likelihood(Protocol):
+    """Each method takes the values of all parameters, and raises `InfeasibleError` where the
+    model or the likelihood is undefined."""
+
+    weights: Floats
+    """By agent."""
+    is_mixture: bool
+    """Whether it sums over something latent, and so may have several peaks."""
+    is_quasi: bool
+    """Whether some density in it is only an approximation, so that errors need the sandwich."""
+
+    def loglik(self, values: Floats) -> float: ...
+
+    def scores(self, values: Floats) -> Scores: ...
+
+    def agent_scores(self, values: Floats) -> Floats: ...
+
+    def solve(self, values: Floats) -> None:
+        """Solve the model once from nothing, so that a solution can be timed."""
+        ...
+
+    def fit(self, values: Floats) -> Output: ...
+
+
+class Model(Protocol):
+    parameters: Parameters
+    """With the natural bounds that the model gives them."""
+
+    @property
+    def wanted(self) -> Wanted: ...
+
+    def obstacles(self, capability: Capability) -> list[Fault]:
+        """What keeps the model from having a capability; nothing if it has it."""
+        ...
+
+    def describe(self, panel: Panel | None) -> Mapping[str, int | float | str]:
+        """Check the model in every state, and against the data, and give its size."""
+        ...
+
+    def solve(self, panel: Panel | None, whole_table: bool) -> Output: ...
+
+    def simulate(self, panel: Panel | None) -> Output: ...
+
+    def likelihood(self, panel: Panel) -> Likelihood: ...

@@ -1,0 +1,1 @@
+"""Families of taste shocks: expected maxima, choice probabilities and their derivatives."""

@@ -1,0 +1,100 @@
+"""Gumbel taste shocks: the logit and the nested logit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Floats, Ints
+from dynest.formula.operations import Numbers
+from dynest.models.taste.family import Sloped, Streams, indicator, of_chosen, softmax, weighted_sum
+
+
+def _gumbels(names: Sequence[str], streams: Streams, count: int) -> Floats:
+    return np.array([streams(name).gumbel(size=count) for name in names])
+
+
+class Logit:
+    """Emax = scale * (Euler's constant + log sum exp(value / scale))."""
+
+    def emax(self, values: Floats, settings: Sequence[Numbers]) -> Sloped:
+        (scale,) = settings
+        scaled = values / scale
+        level, shares = softmax(scaled)
+        level += np.euler_gamma
+        return Sloped(scale * level, shares, [level - weighted_sum(shares, scaled)])
+
+    def log_probability(self, values: Floats, chosen: Ints, settings: Sequence[Numbers]) -> Sloped:
+        (scale,) = settings
+        scaled = (values - values.max(axis=0)) / scale
+        level, shares = softmax(scaled)
+        slopes = (indicator(chosen, values) - shares) / scale
+        return Sloped(of_chosen(scaled, chosen) - level, slopes, [-weighted_sum(slopes, scaled)])
+
+    def draw(
+        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
+    ) -> Ints:
+        return (values + settings[0] * _gumbels(names, streams, values.shape[1])).argmax(axis=0)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """`within` and `log_within` are by choice; `nest_values`, `across` and `entropy` by nest."""
+
+    within: Floats
+    log_within: Floats
+    nest_values: Floats
+    entropy: Floats
+    level: Floats
+    across: Floats
+
+
+@dataclass(frozen=True)
+class NestedLogit:
+    """A nest is worth sigma * log sum exp(value / sigma), and nests compete as in a logit.
+
+    `nest_of` gives each choice's nest. A choice in no nest is alone in one, with sigma 1.
+    """
+
+    nest_of: tuple[int, ...]
+
+    def _levels(self, values: Floats, sigmas: Sequence[Numbers]) -> _Levels:
+        within, log_within = np.empty_like(values), np.empty_like(values)
+        nest_values, entropy = np.empty((2, len(sigmas), *values.shape[1:]))
+        for nest, sigma in enumerate(sigmas):
+            members = np.equal(self.nest_of, nest)
+            scaled = values[members] / sigma
+            inclusive, within[members] = softmax(scaled)
+            log_within[members] = scaled - np.maximum(inclusive, -1e300)
+            nest_values[nest] = sigma * inclusive
+            entropy[nest] = -weighted_sum(within[members], log_within[members])
+        return _Levels(within, log_within, nest_values, entropy, *softmax(nest_values))
+
+    def emax(self, values: Floats, settings: Sequence[Numbers]) -> Sloped:
+        parts = self._levels(values, settings)
+        shares = parts.within * parts.across[list(self.nest_of)]
+        return Sloped(parts.level + np.euler_gamma, shares, list(parts.across * parts.entropy))
+
+    def log_probability(self, values: Floats, chosen: Ints, settings: Sequence[Numbers]) -> Sloped:
+        parts, nest_of = self._levels(values - values.max(axis=0), settings), np.array(self.nest_of)
+        nest = nest_of[chosen]
+        in_nest = indicator(nest, parts.across)
+        sigma = sum(flag * setting for flag, setting in zip(in_nest, settings, strict=True))
+        log_within = of_chosen(parts.log_within, chosen)
+        result = log_within + of_chosen(parts.nest_values, nest) - parts.level
+        in_values = indicator(chosen, values) / sigma + parts.within * (
+            in_nest[nest_of] * (1 - 1 / sigma) - parts.across[nest_of]
+        )
+        own = -(log_within + of_chosen(parts.entropy, nest)) / sigma
+        in_sigmas = in_nest * own + (in_nest - parts.across) * parts.entropy
+        return Sloped(result, in_values, list(in_sigmas))
+
+    def draw(
+        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
+    ) -> Ints:
+        parts, count = self._levels(values, settings), values.shape[1]
+        nest_names = [f"nest of {names[self.nest_of.index(n)]}" for n in range(len(settings))]
+        nest = (parts.nest_values + _gumbels(nest_names, streams, count)).argmax(axis=0)
+        inside = np.array(self.nest_of)[:, None] == nest
+        noisy = parts.log_within + _gumbels(names, streams, count)
+        return np.where(inside, noisy, -np.inf).argmax(axis=0)

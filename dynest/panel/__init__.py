@@ -1,0 +1,1 @@
+"""Data files to a checked panel of arrays."""

@@ -1,0 +1,73 @@
+"""Evaluate formulas over the rows of data, with lags and leads.
+
+A missing input gives a missing result. A result that is undefined for another reason, such as
+log(0), is told apart, so that it is reported instead of passing for missing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Array, Flags, Floats
+from dynest.formula.evaluate import describe_operation
+from dynest.formula.expr import Expr, ordered
+from dynest.formula.operations import OPERATIONS
+
+
+@dataclass(frozen=True)
+class Computed:
+    values: Floats
+    undefined: Flags
+    cause: Callable[[int], str]
+
+
+def compute(root: Expr, column: Callable[[str], Floats], continues: Flags) -> Computed:
+    """`continues` marks the rows whose next row is the same agent one period later."""
+    count, nodes = len(continues), ordered([root])
+    value: dict[Expr, Floats] = {}
+    origin: dict[Expr, Array] = {}  # 1 + the position in `nodes` of what went wrong, or 0
+    for position, expr in enumerate(nodes, start=1):
+        args, faults = [value[a] for a in expr.args], [origin[a] for a in expr.args]
+        if expr.op in ("lag", "lead"):
+            value[expr] = _shifted(args[0], continues, expr.op, np.nan)
+            origin[expr] = _shifted(faults[0], continues, expr.op, 0)
+            continue
+        if args:
+            result = OPERATIONS[expr.op](*args)
+        else:
+            result = column(expr.name) if expr.op == "variable" else expr.value
+        value[expr] = np.broadcast_to(result, count)
+        origin[expr] = _origin(expr.op, position, value[expr], args, faults)
+
+    def cause(row: int) -> str:
+        expr = nodes[origin[root][row] - 1]
+        if not expr.args:
+            return "an infinite value"
+        return describe_operation(expr.op, [value[arg][row] for arg in expr.args])
+
+    return Computed(np.array(value[root]), origin[root] > 0, cause)
+
+
+def _origin(
+    op: str, position: int, result: Floats, args: list[Floats], faults: list[Array]
+) -> Array:
+    if not args:
+        return np.isinf(result) * position
+    if op == "where":
+        inherited = np.where(args[0] != 0, faults[1], faults[2]) * ~np.isnan(args[0])
+        return np.maximum(faults[0], inherited)
+    if op == "index":
+        inherited = OPERATIONS["index"](args[0], *faults[1:])
+        outside = np.isnan(inherited) & ~np.isnan(args[0])
+        own = np.where(outside, position, np.nan_to_num(inherited)).astype(int)
+        return np.where(faults[0] > 0, faults[0], own)
+    inherited = np.maximum.reduce(faults)
+    fresh = ~np.isfinite(result) & np.isfinite(args).all(axis=0)
+    return np.where(inherited > 0, inherited, fresh * position)
+
+
+def _shifted(values: Array, continues: Flags, op: str, filler: float) -> Array:
+    if op == "lead":
+        return np.where(continues, np.roll(values, -1), filler)
+    return np.where(np.roll(continues, 1), np.roll(values, 1), filler)

@@ -1,0 +1,67 @@
+"""A panel: rows sorted by agent and period, under the model's names."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Array, Flags, Floats, Ints
+from dynest.faults import Fault, Place, counted
+from dynest.panel.columns import Column
+
+_ROWS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`ids` and `weights` have an entry for each agent; the other arrays, one for each row."""
+
+    file: str
+    digest: str
+    ids: Array
+    weights: Floats
+    agent: Ints
+    period: Ints
+    lines: Ints
+    columns: Mapping[str, Column]
+
+    def __len__(self) -> int:
+        return len(self.agent)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        return np.flatnonzero(np.diff(self.agent, prepend=-1))
+
+    @cached_property
+    def continues(self) -> Flags:
+        """Whether the next row is the same agent, one period later."""
+        return np.append((np.diff(self.agent) == 0) & (np.diff(self.period) == 1), False)
+
+    def describe(self, row: int) -> str:
+        return f"id {self.ids[self.agent[row]]}, period {self.period[row]}"
+
+    def count(self, rows: Flags) -> str:
+        """As in "3 rows (the first is id 7, period 2)"."""
+        count = int(rows.sum())
+        first = self.describe(int(np.argmax(rows)))
+        return f"{counted(count, 'row')} ({'the first is ' if count > 1 else ''}{first})"
+
+    def faults(self, rows: Flags, problem: Callable[[int], str], hint: str = "") -> list[Fault]:
+        return row_faults(
+            self.file, self.lines, rows, lambda row: f"{self.describe(row)}: {problem(row)}", hint
+        )
+
+
+def row_faults(
+    file: str, lines: Ints, rows: Flags, problem: Callable[[int], str], hint: str = ""
+) -> list[Fault]:
+    """Faults for the first few of these rows; the last counts the rest."""
+    found = np.flatnonzero(rows)
+    shown = sorted(found[:_ROWS_SHOWN].tolist(), key=lambda row: lines[row])
+    if len(found) > len(shown):
+        hint = f"The same goes for {counted(len(found) - len(shown), 'more row')}. {hint}".strip()
+    return [
+        Fault(problem(row), Place(file, int(lines[row])), hint if row == shown[-1] else "")
+        for row in shown
+    ]

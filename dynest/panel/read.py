@@ -1,0 +1,248 @@
+"""Apply a spec's `data` section to its file."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dynest.arrays import Array, Flags, Floats, Ints
+from dynest.faults import Fault, Faults, InputError, Place, counted, refusal, suggestion
+from dynest.formula.labels import number_text
+from dynest.formula.resolve import FAULTY, Scalar
+from dynest.formula.syntax import mentioned
+from dynest.panel.columns import Column, FileColumns, cell_text
+from dynest.panel.compute import Computed, compute
+from dynest.panel.files import DataFile, read_file
+from dynest.panel.panel import Panel, row_faults
+from dynest.runtime.journal import Journal
+from dynest.spec.formulas import FormulaReader, Site
+from dynest.spec.sections import DataSection
+from dynest.spec.spec import Spec
+
+_LARGEST_PERIOD = 2**53
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a model can use of a data file."""
+
+    names: tuple[str, ...]
+    labels: frozenset[str]
+    simulated_header: frozenset[str]
+
+
+def has_data(spec: Spec) -> bool:
+    return spec.document.data is not None and spec.document.data.file is not None
+
+
+def open_data(spec: Spec) -> DataFile:
+    section = spec.document.data
+    if section is None or section.file is None:
+        hint = "Pass --data FILE, or name a file under 'data'. 'dynest simulate' can write one."
+        raise refusal("there are no data", Place(str(spec.path)), hint)
+    return read_file(spec.file("data", "file"), spec.place("data", "file"), section.id or "id")
+
+
+def build_panel(spec: Spec, file: DataFile, wanted: Wanted, journal: Journal) -> Panel:
+    section = spec.document.data or DataSection()
+    formulas = [section.where or "", *section.columns.values()]
+    labels = wanted.labels.union(*(mentioned(text, "label") for text in formulas))
+    columns = FileColumns(file, labels)
+    for warning in file.warnings:
+        journal.warn(warning)
+    if file.frame.empty:
+        raise refusal("the data file has a header but no rows", Place(str(file.path)))
+    if _is_simulated(section, columns, wanted):
+        journal.warn(
+            f"{file.path} has the columns that 'dynest simulate' writes and not those that the "
+            "spec's data section names, so that section was not applied."
+        )
+        section = DataSection()
+    return _Builder(spec, section, columns, journal).panel(wanted)
+
+
+def data_section_faults(spec: Spec, wanted: Wanted) -> tuple[Fault, ...]:
+    """The faults of the spec's data, for reporting together with those of its model."""
+    try:
+        if has_data(spec):
+            build_panel(spec, open_data(spec), wanted, Journal())
+    except InputError as error:
+        return error.faults
+    return ()
+
+
+def _is_simulated(section: DataSection, columns: FileColumns, wanted: Wanted) -> bool:
+    if set(columns.names()) != wanted.simulated_header:
+        return False
+    formulas = [section.period, section.where, section.weight, *section.columns.values()]
+    needed = {section.id or "id"}.union(*(mentioned(text or "") for text in formulas))
+    return any(columns.find(name) is None for name in needed - {"missing"})
+
+
+class _Builder:
+    def __init__(
+        self, spec: Spec, section: DataSection, columns: FileColumns, journal: Journal
+    ) -> None:
+        self.section = section
+        self.columns = columns
+        self.journal = journal
+        self.faults = Faults()
+        self.reader = FormulaReader(spec, columns, self.faults, data=True)
+        self.file = str(columns.file.path)
+        self.order: Ints = np.arange(len(columns.file.frame))
+        self.continues: Flags = np.zeros(len(self.order), dtype=bool)
+
+    def panel(self, wanted: Wanted) -> Panel:
+        settings = {key: self.setting(key) for key in ("period", "where", "weight")}
+        variables = self.variables(wanted)
+        ids, agent = self.agents()
+        self.faults.raise_any()
+
+        period = self.compute(settings["period"]).values if settings["period"] else agent * 0.0
+        self.order = np.lexsort((period, agent))
+        agent, period = agent[self.order], period[self.order]
+        self.continues[:-1] = (np.diff(agent) == 0) & (np.diff(period) == 1)
+        kept = self.kept(settings["where"])
+        self.check_keys(ids, agent, period, kept)
+        self.faults.raise_any()
+
+        rows = np.flatnonzero(kept)
+        present, agent = np.unique(agent[rows], return_inverse=True)
+        columns: dict[str, Column] = {}
+        weights = np.ones(len(present))
+        periods, lines = period[rows].astype(np.int64), self.lines[rows]
+        digest = self.columns.file.digest
+        panel = Panel(self.file, digest, ids[present], weights, agent, periods, lines, columns)
+        for name, scalar in variables.items():
+            values = self.checked(name, scalar, panel, rows)
+            columns[name] = Column(values, scalar.labels, scalar.why_text)
+        if settings["weight"]:
+            weights[:] = self.weights(
+                self.checked("weight", settings["weight"], panel, rows), panel
+            )
+        self.faults.raise_any()
+        return panel
+
+    @property
+    def lines(self) -> Ints:
+        return self.columns.file.lines[self.order]
+
+    def formula(self, text: str, site: Site) -> Scalar:
+        # A header such as "hourly wage" may be named as it is.
+        return self.columns.lookup(text) or self.reader.scalar(text, site)
+
+    def setting(self, key: str) -> Scalar | None:
+        text, site = getattr(self.section, key), Site(("data", key), f"the data's '{key}'")
+        if text is None and (key != "period" or self.columns.find(key) is None):
+            return None
+        if key == "period" and mentioned(text or "", "call") & {"lag", "lead"}:
+            return self.reader.fault(site, "cannot use lag or lead, which need the period")
+        scalar = self.formula(text or key, site)
+        if scalar.labels is not None:
+            return self.reader.fault(site, "is text where a number is needed", scalar.why_text)
+        return scalar
+
+    def variables(self, wanted: Wanted) -> dict[str, Scalar]:
+        found = {}
+        for name, text in self.section.columns.items():
+            site = Site(("data", "columns", name), f"the column '{name}'")
+            found[name] = self.formula(text, site)
+            if name not in wanted.names:
+                hint = suggestion(name, wanted.names, "The data can give:")
+                place = self.reader.spec.key_place(*site.keys)
+                self.faults.add(f"the model observes no variable '{name}'", place, hint)
+        for name in wanted.names:
+            # Another case must not borrow a column that is another variable's by right.
+            column = self.columns.find(name)
+            if name not in found and column and (column == name or column not in wanted.names):
+                found[name] = self.columns.lookup(column) or FAULTY
+        return found
+
+    def agents(self) -> tuple[Array, Ints]:
+        """The sorted ids, and each row's position among them; -1 where the id is blank."""
+        name = self.columns.find(self.section.id or "id")
+        if name is None:
+            if self.section.id is not None:
+                hint = suggestion(self.section.id, self.columns.names(), "The file has:")
+                place = self.reader.spec.place("data", "id")
+                self.faults.add(
+                    f"unknown column '{self.section.id}' in the data's 'id'", place, hint
+                )
+            return (self.order + 1).astype(object), self.order
+        position, cells = pd.factorize(self.columns.file.frame[name])
+        texts = [cell_text(cell) for cell in cells]
+        ids = sorted(set(texts) - {""}, key=lambda text: (len(text), text))
+        rank = {text: number for number, text in enumerate(ids)}
+        ranks = np.array([*(rank.get(text, -1) for text in texts), -1])
+        return np.array(ids, dtype=object), ranks[position]
+
+    def compute(self, scalar: Scalar) -> Computed:
+        def column(name: str) -> Floats:
+            return self.columns[name].values[self.order]
+
+        return compute(scalar.expr, column, self.continues)
+
+    def kept(self, where: Scalar | None) -> Flags:
+        if where is None:
+            return np.ones(len(self.order), dtype=bool)
+        condition = self.compute(where).values
+        if unknown := int(np.isnan(condition).sum()):
+            rows = counted(unknown, "row")
+            self.journal.warn(f"The data's 'where' is missing in {rows}, which were left out.")
+        kept = np.nan_to_num(condition) != 0
+        if not kept.any():
+            site = Site(("data", "where"), "the data's 'where'")
+            self.reader.fault(site, f"keeps none of the {len(kept):,} rows of {self.file}")
+        return kept
+
+    def check_keys(self, ids: Array, agent: Ints, period: Floats, kept: Flags) -> None:
+        lines = self.lines
+        whole = (period == np.round(period)) & (np.abs(period) < _LARGEST_PERIOD)
+        self.faults.extend(row_faults(self.file, lines, kept & (agent < 0), lambda _: "no id"))
+
+        def bad_period(row: int) -> str:
+            shown = "blank" if np.isnan(period[row]) else number_text(period[row])
+            return f"id {ids[agent[row]]}: the period is {shown}, not a whole number"
+
+        self.faults.extend(row_faults(self.file, lines, kept & (agent >= 0) & ~whole, bad_period))
+
+        # A repeat among rows that are left out still confuses the lags of those that are kept.
+        formulas = [self.section.where or "", *self.section.columns.values()]
+        shifts = any(mentioned(text, "call") & {"lag", "lead"} for text in formulas)
+        rows = np.flatnonzero((np.isin(agent, agent[kept]) if shifts else kept) & (agent >= 0))
+        repeats = (np.diff(agent[rows]) == 0) & (np.diff(period[rows]) == 0)
+
+        def repeated(position: int) -> str:
+            row = rows[position]
+            return f"id {ids[agent[row]]}, period {period[row]:g} is also on line {lines[row]}"
+
+        timeless = self.section.period is None and self.columns.find("period") is None
+        hint = "The file has no 'period' column; set 'period' under 'data'." if timeless else ""
+        self.faults.extend(row_faults(self.file, lines[rows[1:]], repeats, repeated, hint))
+
+    def checked(self, name: str, scalar: Scalar, panel: Panel, rows: Ints) -> Floats:
+        result = self.compute(scalar)
+        self.faults.extend(
+            panel.faults(
+                result.undefined[rows],
+                lambda row: f"'{name}' is undefined, because of {result.cause(int(rows[row]))}",
+                "To treat such values as missing, write where(condition, formula, missing).",
+            )
+        )
+        return result.values[rows]
+
+    def weights(self, by_row: Floats, panel: Panel) -> Floats:
+        weights = by_row[panel.first_rows]
+        column = Column(by_row)
+        self.faults.extend(
+            panel.faults(
+                ~(by_row > 0),
+                lambda row: f"the weight is {column.text(row)}, not a positive number",
+                "Leave such rows out with 'where'.",
+            )
+            or panel.faults(
+                by_row != weights[panel.agent],
+                lambda row: f"the weight changes to {column.text(row)}; an agent has one weight",
+            )
+        )
+        return weights
