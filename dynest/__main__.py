@@ -1,0 +1,3 @@
+from dynest.cli.main import main
+
+main()

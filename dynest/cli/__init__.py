@@ -1,0 +1,1 @@
+"""Parse options, call, print. Nothing heavy is imported before a command runs."""

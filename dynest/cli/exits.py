@@ -1,0 +1,47 @@
+"""Turn whatever goes wrong into a message and an exit code."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from dynest.faults import InputError, counted
+
+DEBUG_VARIABLE = "DYNEST_DEBUG"
+UNEXPECTED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+def tell(message: str) -> None:
+    """Write to standard error. Users' text must not steer the terminal."""
+    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
+    print(text, file=sys.stderr)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        tell(f"Warning: {warning}")
+
+
+@contextmanager
+def exit_codes() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        tell(str(error))
+        if len(error.faults) > 1:
+            tell(f"\n{counted(len(error.faults), 'fault')}.")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        tell("Interrupted.")
+        sys.exit(INTERRUPTED)
+    except MemoryError:
+        tell("dynest ran out of memory. Use fewer states, draws or agents.")
+        sys.exit(UNEXPECTED)
+    except BrokenPipeError:
+        raise  # the reader left, as `head` does; typer exits quietly
+    except Exception as error:
+        if os.environ.get(DEBUG_VARIABLE):
+            raise
+        tell(f"dynest failed unexpectedly: {type(error).__name__}: {error}")
+        tell(f"This is a bug. Set {DEBUG_VARIABLE}=1 to see where it happened.")
+        sys.exit(UNEXPECTED)

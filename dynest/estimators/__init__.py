@@ -1,0 +1,1 @@
+"""One module a method: a model and a panel to estimates."""

@@ -1,0 +1,1 @@
+"""Covariances, identification and the check on convergence."""

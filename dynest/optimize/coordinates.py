@@ -1,0 +1,61 @@
+"""Free parameters as coordinates with simple bounds.
+
+A simplex is broken like a stick: each coordinate is one entry's share of what is left. The
+largest entry goes last and takes the rest, so that any other can reach 0 at its own bound.
+"""
+
+from itertools import groupby
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.spec.parameters import Parameters
+
+
+class Coordinates:
+    def __init__(self, parameters: Parameters, values: Floats) -> None:
+        entries = parameters.entries
+        self._values = values.copy()
+        self._free = parameters.free
+        # By name, so that the order typed changes nothing.
+        free = sorted(self._free, key=lambda n: (entries[n].group, entries[n].name))
+        self._plain = [n for n in free if not entries[n].in_simplex]
+        grouped = groupby((n for n in free if entries[n].in_simplex), lambda n: entries[n].group)
+        self._sticks = [sorted(members, key=lambda n: values[n]) for _, members in grouped]
+        self._lengths = [float(values[stick].sum()) for stick in self._sticks]
+
+        self.positions = [*self._plain, *(n for stick in self._sticks for n in stick[:-1])]
+        """The parameter that each coordinate stands for."""
+        self.names = [entries[n].name for n in self.positions]
+        self.lower = np.array([entries[n].lower for n in self.positions])
+        self.upper = np.array([entries[n].upper for n in self.positions])
+        shares = [values[s][:-1] / np.cumsum(values[s][::-1])[::-1][:-1] for s in self._sticks]
+        self.start = np.concatenate([values[self._plain], *shares])
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def values(self, x: Floats) -> Floats:
+        """All parameters, fixed ones too."""
+        values, column = self._values.copy(), len(self._plain)
+        values[self._plain] = x[:column]
+        for stick, left in zip(self._sticks, self._lengths, strict=True):
+            for position in stick[:-1]:
+                values[position] = left * x[column]
+                left, column = left * (1 - x[column]), column + 1
+            values[stick[-1]] = left
+        return values
+
+    def jacobian(self, x: Floats) -> Floats:
+        """(free parameter, coordinate)."""
+        slopes, column = np.zeros((len(self._values), len(x))), len(self._plain)
+        slopes[self._plain, range(column)] = 1.0
+        for stick, left in zip(self._sticks, self._lengths, strict=True):
+            left_slope = np.zeros(len(x))
+            for position in stick[:-1]:
+                slopes[position] = left_slope * x[column]
+                slopes[position, column] = left
+                left_slope = left_slope - slopes[position]
+                left, column = left * (1 - x[column]), column + 1
+            slopes[stick[-1]] = left_slope
+        return slopes[self._free]

@@ -1,0 +1,134 @@
+"""SciPy's optimizers, on coordinates scaled to about one standard error each."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from dynest.arrays import Floats
+from dynest.optimize.problem import Position
+
+Watch = Callable[[float, Position | None], bool]
+"""Told of each iteration's value and position; answers whether to stop."""
+
+_NO_LIMIT = 10**9
+_ON_BOUND = 1e-4
+
+
+def minimize(name: str, start: Position, watch: Watch) -> Position:
+    """Runs until `watch` says stop or the optimizer gives up, and returns the best position."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's verdicts are replaced by our own check
+        best = (
+            _simplex(start, watch) if name == "nelder-mead" else _with_gradient(name, start, watch)
+        )
+    return _onto_bounds(best)
+
+
+class _Box:
+    """Maps the real line onto the bounds, smoothly, for BFGS, which knows none."""
+
+    def __init__(self, start: Position, smooth: bool) -> None:
+        bounds = start.problem.coordinates
+        self.origin, self.scale, self.smooth = start.x, start.scale, smooth
+        self.lower, self.upper = (
+            (end - start.x) / start.scale for end in (bounds.lower, bounds.upper)
+        )
+        self.margin = np.minimum((self.upper - self.lower) / 4, 0.5)
+
+    def coordinates(self, z: Floats) -> tuple[Floats, Floats]:
+        """The point, and each coordinate's derivative."""
+        slope = np.ones(len(z))
+        if self.smooth:
+            z, slope = self._folded(z)
+        return self.origin + self.scale * z, self.scale * slope
+
+    def _folded(self, z: Floats) -> tuple[Floats, Floats]:
+        """The identity inside; near a bound, a parabola that touches it and turns back."""
+        low, high = self.lower - self.margin, self.upper + self.margin
+        sign = np.ones(len(z))
+        for _ in range(50):
+            outside = (z < low) | (z > high)
+            z, sign = (
+                np.where(z < low, 2 * low - z, np.where(z > high, 2 * high - z, z)),
+                np.where(outside, -sign, sign),
+            )
+        depth = np.minimum(z - low, high - z)
+        near, bent = depth < 2 * self.margin, depth**2 / (4 * self.margin)
+        folded = np.where(z - low < high - z, self.lower + bent, self.upper - bent)
+        return np.where(near, folded, z), sign * np.where(near, depth / (2 * self.margin), 1.0)
+
+
+def _with_gradient(name: str, start: Position, watch: Watch) -> Position:
+    problem, box, best = start.problem, _Box(start, smooth=name == "bfgs"), start
+    unit = problem.criterion.unit
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        nonlocal best
+        x, slope = box.coordinates(z)
+        if (position := problem.at(x)) is None:
+            # A finite wall that slopes back, since line searches cannot use infinity.
+            away = z - (best.x - box.origin) / box.scale
+            return 1 + float(away @ away), 2 * away
+        best = position if position.value <= best.value else best
+        return (position.value - start.value) / unit, position.gradient * slope / unit
+
+    def callback(intermediate_result: Any) -> None:
+        if watch(best.value, best):
+            raise StopIteration
+
+    options = {"maxiter": _NO_LIMIT, "gtol": 0.0}
+    bounds = None
+    if name != "bfgs":
+        options |= {"maxfun": _NO_LIMIT, "ftol": 0.0, "maxcor": 30}
+        bounds = optimize.Bounds(box.lower, box.upper)
+    origin = np.zeros(len(start.x))
+    optimize.minimize(
+        objective, origin, jac=True, method=name, bounds=bounds, callback=callback, options=options
+    )
+    return best
+
+
+def _simplex(start: Position, watch: Watch) -> Position:
+    problem, box = start.problem, _Box(start, smooth=True)
+
+    def callback(intermediate_result: Any) -> None:
+        if watch(intermediate_result.fun, None):
+            raise StopIteration
+
+    reach = np.clip(np.sqrt(start.measure), 0.01, 5.0)
+    corners = np.vstack([np.zeros(len(start.x)), reach * np.eye(len(start.x))])
+    options = {
+        "initial_simplex": corners,
+        "adaptive": len(start.x) > 2,
+        "xatol": 1e-6,
+        "fatol": 1e-13 * max(abs(start.value), problem.criterion.unit),
+        "maxiter": _NO_LIMIT,
+        "maxfev": _NO_LIMIT,
+    }
+    found = optimize.minimize(
+        lambda z: problem.value(box.coordinates(z)[0]),
+        corners[0],
+        method="nelder-mead",
+        callback=callback,
+        options=options,
+    )
+    end = problem.at(box.coordinates(found.x)[0])
+    return end if end is not None and end.value <= start.value else start
+
+
+def _onto_bounds(position: Position) -> Position:
+    """Rounding and smooth maps leave an estimate a hair inside the bound that holds it."""
+    bounds, reach = position.problem.coordinates, _ON_BOUND * position.scale
+    x = np.where(
+        (position.x - bounds.lower < reach) & (position.gradient > 0), bounds.lower, position.x
+    )
+    x = np.where((bounds.upper - position.x < reach) & (position.gradient < 0), bounds.upper, x)
+    moved = position if np.array_equal(x, position.x) else position.problem.at(x)
+    return (
+        moved
+        if moved is not None and moved.value <= position.value + 1e-12 * abs(position.value)
+        else position
+    )

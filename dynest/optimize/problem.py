@@ -1,0 +1,120 @@
+"""A criterion to minimize, seen through coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats
+from dynest.faults import InfeasibleError
+from dynest.optimize.coordinates import Coordinates
+
+NO_EFFECT = 1e-20
+"""A parameter has no effect if its information for each observation, in relative units, is less."""
+COLLINEAR = 1e-11
+"""A direction is flat if its eigenvalue in the information's correlation matrix is less."""
+
+
+@dataclass(frozen=True)
+class Slope:
+    """`curvature` is positive semidefinite and stands in for the Hessian: for a likelihood, the
+    outer product of the scores."""
+
+    value: float
+    gradient: Floats
+    curvature: Floats
+
+
+class Criterion(Protocol):
+    """Takes all parameters' values; derivatives are in the free ones."""
+
+    size: float
+    """The number of observations, weighted."""
+    unit: float
+    """The weight of an average observation."""
+
+    def value(self, values: Floats) -> float: ...
+
+    def slope(self, values: Floats) -> Slope: ...
+
+
+class Problem:
+    def __init__(self, criterion: Criterion, coordinates: Coordinates) -> None:
+        self.criterion = criterion
+        self.coordinates = coordinates
+        self.evaluations = 0
+
+    def inside(self, x: Floats) -> Floats:
+        return np.clip(x, self.coordinates.lower, self.coordinates.upper)
+
+    def value(self, x: Floats) -> float:
+        """Infinite where the model is undefined."""
+        self.evaluations += 1
+        try:
+            value = self.criterion.value(self.coordinates.values(self.inside(x)))
+        except InfeasibleError:
+            return np.inf
+        return value if np.isfinite(value) else np.inf
+
+    def at(self, x: Floats) -> "Position | None":
+        """None where the model or its gradient is undefined."""
+        self.evaluations += 1
+        x = self.inside(x)
+        try:
+            position = self.position(x, self.criterion.slope(self.coordinates.values(x)))
+        except InfeasibleError:
+            return None
+        return position if np.isfinite(position.value + position.curvature.sum()) else None
+
+    def position(self, x: Floats, slope: Slope) -> "Position":
+        jacobian = self.coordinates.jacobian(x)
+        curvature = jacobian.T @ slope.curvature @ jacobian
+        return Position(self, x, slope, slope.value, slope.gradient @ jacobian, curvature)
+
+
+@dataclass(frozen=True)
+class Position:
+    """A point of a search, with derivatives in the coordinates."""
+
+    problem: Problem
+    x: Floats
+    slope: Slope
+    value: float
+    gradient: Floats
+    curvature: Floats
+
+    @property
+    def values(self) -> Floats:
+        return self.problem.coordinates.values(self.x)
+
+    @cached_property
+    def effective(self) -> Flags:
+        relative = np.diag(self.curvature) * np.maximum(np.abs(self.x), 1.0) ** 2
+        return relative > NO_EFFECT * self.problem.criterion.size
+
+    @cached_property
+    def scale(self) -> Floats:
+        """About one standard error of each coordinate, the others held fixed."""
+        information = np.diag(self.curvature) / self.problem.criterion.unit
+        fallback = np.maximum(np.abs(self.x), 1.0)
+        return np.where(self.effective, 1 / np.sqrt(np.abs(information) + 1e-300), fallback)
+
+    @cached_property
+    def held(self) -> Flags:
+        """On a bound, with the gradient pressing against it."""
+        bounds = self.problem.coordinates
+        return ((self.x <= bounds.lower) & (self.gradient >= 0)) | (
+            (self.x >= bounds.upper) & (self.gradient <= 0)
+        )
+
+    @cached_property
+    def measure(self) -> float:
+        """g' H^-1 g: the squared distance to the optimum, in standard errors."""
+        moving, unit = self.effective & ~self.held, self.problem.criterion.unit
+        scale = self.scale[moving]
+        sizes, directions = np.linalg.eigh(
+            self.curvature[moving][:, moving] * np.outer(scale, scale) / unit
+        )
+        along = (self.gradient[moving] * scale / unit) @ directions
+        return float((along**2 / sizes)[sizes > COLLINEAR].sum())

@@ -1,0 +1,1 @@
+"""Results to terminal tables, CSV, LaTeX, figures and HTML."""

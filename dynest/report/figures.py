@@ -1,0 +1,131 @@
+"""Plots of choice shares, as SVG."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from dynest.report.formats import choice_shares
+from dynest.results import Results
+
+_MOST_PANELS = 8
+_MOST_POINTS = 150
+_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
+_STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's label is a dollar sign
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dynest",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    svg: str
+
+
+def plots(results: Results) -> Iterator[Plot]:
+    if (fit := results.tables.get("fit")) is not None and len(fit):
+        with _drawing():
+            yield _fit_plot(fit)
+    if (shares := choice_shares(results)) is not None:
+        with _drawing():
+            yield _shares_plot(shares)
+
+
+@contextmanager
+def _drawing() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
+        yield
+
+
+def _fit_plot(fit: pd.DataFrame) -> Plot:
+    choices = list(dict.fromkeys(fit["choice"]))
+    # The first rows are the overall shares, which need no plot.
+    groups = list(fit.iloc[len(choices) :].groupby("by", sort=False))
+    figure, panels = _grid(min(len(groups), _MOST_PANELS), choices)
+    for axes, (by, rows) in zip(panels, groups, strict=False):
+        for position, choice in enumerate(choices):
+            _draw_fit(axes, rows[rows["choice"] == choice], _colour(position))
+        axes.set_xlabel(by)
+    caption = (
+        "Dots are observed shares, with area following the number of rows. Lines are the model's "
+        "probabilities at the observed states, given each agent's earlier history."
+    )
+    if len(groups) > _MOST_PANELS:
+        caption += " The other states and traits are in fit.csv."
+    return Plot("Fit of choice shares", caption, _svg(figure))
+
+
+def _draw_fit(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
+    x, count = rows["value"].to_numpy(), rows["n"].to_numpy(dtype=float)
+    observed, predicted = rows["observed"].to_numpy(), rows["predicted"].to_numpy()
+    if isinstance(x[0], str):
+        axes.set_xticks(range(len(x)), list(x))
+        axes.set_xlim(-0.5, len(x) - 0.5)
+        x = np.arange(len(x))
+        axes.plot(x, predicted, "_", color=colour, markersize=28, markeredgewidth=1.5)
+    else:
+        # Neighbours are pooled where there are too many values to see.
+        bins = np.argsort(np.argsort(x)) * min(len(x), _MOST_POINTS) // len(x)
+        pooled = np.bincount(bins, count)
+        x, observed, predicted = (
+            np.bincount(bins, count * y.astype(float)) / pooled for y in (x, observed, predicted)
+        )
+        count = pooled
+        axes.plot(x, predicted, "-" if len(x) > 1 else "_", color=colour, linewidth=1.4)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=bool(np.allclose(x, np.rint(x)))))
+    axes.scatter(x, observed, 3 + 35 * count / count.max(), color=colour, alpha=0.55, linewidths=0)
+
+
+def _shares_plot(shares: pd.DataFrame) -> Plot:
+    figure, (axes,) = _grid(1, list(shares.columns))
+    for position, (_, column) in enumerate(shares.items()):
+        axes.plot(shares.index, column, "-" if len(shares) > 1 else "o", color=_colour(position))
+    axes.set_xlabel("period")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return Plot(
+        "Simulated choice shares", "The share of agents who take each choice.", _svg(figure)
+    )
+
+
+def _colour(position: int) -> str:
+    return _COLOURS[position % len(_COLOURS)]
+
+
+def _grid(count: int, choices: list[str]) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    top = 0.2 + 0.25 * -(-len(choices) // 5)
+    height = 2.8 * rows + top
+    figure = Figure(figsize=(8.6, height))
+    figure.subplots_adjust(0.07, 0.5 / height, 0.98, 1 - top / height, 0.2, 0.3)
+    panels = [
+        figure.add_subplot(rows, columns, n + 1, ylim=(-0.04, 1.04), ylabel="share")
+        for n in range(count)
+    ]
+    keys = [Line2D([], [], color=_colour(position)) for position in range(len(choices))]
+    figure.legend(keys, choices, loc="upper center", ncols=min(len(choices), 5), frameon=False)
+    return figure, panels
+
+
+def _svg(figure: Figure) -> str:
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+    return text.getvalue()

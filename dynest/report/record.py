@@ -1,0 +1,64 @@
+"""`results.json`: write it, and read the parameter values of an earlier run."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dynest.faults import Place, refusal
+from dynest.results import RESULTS_FORMAT, Results
+from dynest.runtime.files import read_bytes
+from dynest.version import __version__
+
+RECORD = "results.json"
+
+
+def record_text(results: Results, files: list[str], report_seconds: float) -> str:
+    timing = {**results.timing, "report": report_seconds}
+    timing["total"] = timing.pop("total") + report_seconds
+    record = {
+        "format": RESULTS_FORMAT,
+        "version": __version__,
+        "command": results.command,
+        "status": results.status,
+        "name": results.spec.title,
+        "seed": results.spec.document.seed,
+        **results.summary,
+        "parameters": results.parameters.to_dict(orient="index"),
+        "warnings": results.warnings,
+        "timing": timing,
+        **results.provenance,
+        "files": files,
+    }
+    return json.dumps(_strict(record), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_record(run: Path) -> dict[str, Any]:
+    """`run` is a results folder or its `results.json`."""
+    path = run if run.is_file() else run / RECORD
+    try:
+        record = json.loads(read_bytes(path, "record of a run"))
+        newer = record["format"] > RESULTS_FORMAT
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise refusal("this is not a results.json that dynest wrote", Place(str(path))) from None
+    if newer:
+        raise refusal(
+            "a later version of dynest wrote this run", Place(str(path)), "Upgrade dynest."
+        )
+    return record
+
+
+def parameter_values(record: Mapping[str, Any], run: Path) -> dict[str, float]:
+    try:
+        return {name: float(entry["estimate"]) for name, entry in record["parameters"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise refusal("the run's parameter values are damaged", Place(str(run))) from None

@@ -1,0 +1,72 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+import dynest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    os.environ["DYNEST_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def reference():
+    """The folder of real data and published tables, which the project may not ship."""
+    folder = Path(os.environ.get("DYNEST_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the reference data are absent; set DYNEST_REFERENCE_DATA")
+    return folder
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write a spec, given as text or a mapping, and its data, given as text or a frame."""
+
+    def write_files(spec, data=None, name="spec.yaml"):
+        text = spec if isinstance(spec, str) else yaml.safe_dump(spec, sort_keys=False)
+        if data is not None:
+            csv = data if isinstance(data, str) else pd.DataFrame(data).to_csv(index=False)
+            (tmp_path / "data.csv").write_text(csv, encoding="utf-8")
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return write_files
+
+
+@pytest.fixture
+def load(write, tmp_path):
+    def load_spec(spec, data=None, **settings):
+        path = write(spec, data)
+        settings = {key.replace("__", "."): value for key, value in settings.items()}
+        return dynest.load(path, set=settings, data=None if data is None else tmp_path / "data.csv")
+
+    return load_spec
+
+
+@pytest.fixture
+def loglik(load):
+    def evaluate(spec, data, **settings):
+        results = dynest.estimate(load(spec, data, estimator__optimizer="none", **settings))
+        assert results.status == "evaluated"
+        return results.summary["loglik"]
+
+    return evaluate
+
+
+@pytest.fixture
+def refused(load):
+    """The message with which a command refuses a spec."""
+
+    def message(spec, data=None, command=None, **settings):
+        command = command or (dynest.check if data is None else dynest.estimate)
+        with pytest.raises(dynest.InputError) as caught:
+            command(load(spec, data, **settings))
+        return str(caught.value)
+
+    return message
