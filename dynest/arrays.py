@@ -9,3 +9,5 @@ Floats = NDArray[Any]
 Ints = NDArray[Any]
 Flags = NDArray[Any]
 Array = NDArray[Any]
+Table = dict[str, Array]
+"""Columns by name. pandas is used only where files are read and results are handed over."""

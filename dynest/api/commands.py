@@ -118,13 +118,7 @@ def estimate(
             panel = run.panel()
         faults.raise_any()
         fit = method.run(run.spec, run.model, panel, run.journal)
-        tables = dict(fit.tables)
-        if fit.covariance is not None:
-            names = pd.Index(
-                [e.name for e in run.model.parameters if not e.fixed], name="parameter"
-            )
-            tables["covariance"] = pd.DataFrame(fit.covariance, index=names, columns=list(names))
-        output = Output(tables, {"method": method.name, **fit.summary})
+        output = Output(fit.tables, {"method": method.name, **fit.summary})
         return run.finished("estimate", output, fit.status, fit.values, fit.covariance)
 
 
@@ -186,6 +180,10 @@ class _Run:
     ) -> Results:
         parameters = self.spec.parameters if values is None else self.spec.parameters.at(values)
         table, journal = parameter_table(parameters, covariance), self.journal
+        tables = {name: pd.DataFrame(columns) for name, columns in output.tables.items()}
+        if covariance is not None:
+            names = table.index[parameters.free]
+            tables["covariance"] = pd.DataFrame(covariance, index=names, columns=list(names))
         provenance = {
             "hashes": self.hashes,
             "libraries": _libraries(),
@@ -198,7 +196,7 @@ class _Run:
             self.spec,
             parameters,
             table,
-            output.tables,
+            tables,
             output.summary,
             tuple(journal.warnings),
             timing,

@@ -4,9 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
-from dynest.arrays import Floats
+from dynest.arrays import Floats, Table
 from dynest.faults import Fault
 from dynest.models.protocols import Capability, Model
 from dynest.panel.panel import Panel
@@ -22,7 +20,7 @@ class Fit:
     covariance: Floats | None
     """Over the free parameters, with NaN where there is none."""
     summary: Mapping[str, Any]
-    tables: Mapping[str, pd.DataFrame]
+    tables: Mapping[str, Table]
 
 
 @dataclass(frozen=True)

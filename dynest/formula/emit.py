@@ -2,7 +2,13 @@
 
 import math
 
-PRELUDE = "import math\n\nimport numpy as np\n"
+PRELUDE = """\
+import math
+
+import numpy as np
+
+from dynest.runtime.vectors import use_wide_vectors
+"""
 
 _TESTS = {
     "lt": "{0} < {1}",

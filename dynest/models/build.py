@@ -4,7 +4,6 @@ from dynest.faults import Faults
 from dynest.models.dynamic.compile import compile_structure
 from dynest.models.dynamic.model import DynamicModel
 from dynest.models.protocols import Model
-from dynest.panel.read import data_section_faults
 from dynest.runtime.journal import Journal
 from dynest.spec.spec import Spec
 
@@ -14,6 +13,8 @@ def build_model(spec: Spec, journal: Journal) -> Model:
     found = Faults()
     model = DynamicModel(spec, compile_structure(spec, found, journal), journal)
     if spec.faults or found:
+        from dynest.panel.read import data_section_faults  # pandas is slow to import
+
         # A part that fails only for want of one that was cut out says nothing new.
         gone = {spec.key_place(*keys[:-1]) for keys in spec.cut}
         faults = Faults()

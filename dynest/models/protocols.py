@@ -4,12 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
-import pandas as pd
-
-from dynest.arrays import Floats
+from dynest.arrays import Floats, Table
 from dynest.faults import Fault
-from dynest.panel.panel import Panel
-from dynest.panel.read import Wanted
+from dynest.panel.panel import Panel, Wanted
 from dynest.spec.parameters import Parameters
 
 Capability = Literal["likelihood"]
@@ -39,7 +36,7 @@ class Scores:
 class Output:
     """Tables by file name, and counts such as `n_states` for `results.json`."""
 
-    tables: Mapping[str, pd.DataFrame]
+    tables: Mapping[str, Table]
     summary: Mapping[str, Any] = field(default_factory=dict)
 
 

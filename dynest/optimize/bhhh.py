@@ -14,6 +14,8 @@ from dynest.arrays import Floats
 from dynest.optimize.problem import Position
 
 _NEAR = 5.0
+_TOWARDS_BOUND = 0.75
+_TRUSTED = 0.25
 _RIDGE = 1e-12
 _SUFFICIENT = 1e-4
 _ROUNDING = 1e-14
@@ -50,7 +52,7 @@ def _step(here: Position, hessian: Floats, damping: float) -> Floats:
     roots = np.sqrt(np.maximum(sizes, 0.0) + damping + _RIDGE)
     target = -((here.gradient[moving] * scale / unit) @ directions) / roots
     scaled = directions @ (target / roots)
-    room = [(end - here.x)[moving] / scale for end in (bounds.lower, bounds.upper)]
+    room = [_cautious((end - here.x)[moving] / scale) for end in (bounds.lower, bounds.upper)]
     step = np.zeros(len(here.x))
     if np.any(scaled < room[0]) or np.any(scaled > room[1]):
         from scipy.optimize import lsq_linear
@@ -58,8 +60,15 @@ def _step(here: Position, hessian: Floats, damping: float) -> Floats:
         solution = lsq_linear((directions * roots).T, target, bounds=room, method="bvls")
         # Overshoot a little, so that clipping lands exactly on the bound.
         scaled = solution.x * np.where(solution.active_mask != 0, 1 + 1e-12, 1.0)
-    step[moving] = scaled * scale
+    # The model is not trusted for a step that changes each row's log likelihood by much.
+    reach = _TRUSTED * np.sqrt(here.problem.criterion.size / unit)
+    step[moving] = scaled * scale / max(1.0, np.abs(scaled).max(initial=0.0) / reach)
     return step
+
+
+def _cautious(room: Floats) -> Floats:
+    """Go only part of the way to a distant bound, where a likelihood is often zero."""
+    return np.where(np.abs(room) > 1, _TOWARDS_BOUND * room, room)
 
 
 def _search(here: Position, step: Floats) -> tuple[Position | None, float]:
@@ -76,12 +85,11 @@ def _search(here: Position, step: Floats) -> tuple[Position | None, float]:
     value = np.inf if there is None else there.value
     for _ in range(_MOST_TRIALS):
         bend = value - here.value - descent * length
-        length *= float(np.clip(-descent * length / (2 * bend), 0.1, 0.5))
-        value = problem.value(here.x + length * step)
-        if enough(value, length):
-            if (there := problem.at(here.x + length * step)) is not None:
-                return there, length
-            value = np.inf
+        length *= float(np.clip(-descent * length / (2 * bend), 0.1, 0.5)) if bend < np.inf else 0.4
+        there = problem.at(here.x + length * step)
+        if there is not None and enough(there.value, length):
+            return there, length
+        value = np.inf if there is None else there.value
     return None, 0.0
 
 

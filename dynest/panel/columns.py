@@ -2,40 +2,21 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dynest.arrays import Floats, Ints
 from dynest.formula.expr import variable
-from dynest.formula.labels import label_code, number_text
+from dynest.formula.labels import label_code
 from dynest.formula.resolve import Scalar
 from dynest.panel.files import DataFile
+from dynest.panel.panel import Column
 from dynest.spec.reader import NUMBER
 
 _MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 _TRUTH = {"true": 1.0, "false": 0.0}
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?")
 _SHIELDED = re.compile(r"'[=+\-@]")
-
-
-@dataclass(frozen=True)
-class Column:
-    """Numbers, or the codes of `labels`. NaN is missing."""
-
-    values: Floats
-    labels: frozenset[str] | None = None
-    why_text: str = ""
-
-    def take(self, rows: Ints) -> "Column":
-        return Column(self.values[rows], self.labels, self.why_text)
-
-    def text(self, row: int) -> str:
-        value = self.values[row]
-        if self.labels is None or np.isnan(value):
-            return "blank" if np.isnan(value) else number_text(value)
-        return next(f"'{label}'" for label in self.labels if label_code(label) == value)
 
 
 class FileColumns:

@@ -8,9 +8,36 @@ import numpy as np
 
 from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import Fault, Place, counted
-from dynest.panel.columns import Column
+from dynest.formula.labels import label_code, number_text
 
 _ROWS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a model can use of a data file."""
+
+    names: tuple[str, ...]
+    labels: frozenset[str]
+    simulated_header: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, or the codes of `labels`. NaN is missing."""
+
+    values: Floats
+    labels: frozenset[str] | None = None
+    why_text: str = ""
+
+    def take(self, rows: Ints) -> "Column":
+        return Column(self.values[rows], self.labels, self.why_text)
+
+    def text(self, row: int) -> str:
+        value = self.values[row]
+        if self.labels is None or np.isnan(value):
+            return "blank" if np.isnan(value) else number_text(value)
+        return next(f"'{label}'" for label in self.labels if label_code(label) == value)
 
 
 @dataclass(frozen=True)

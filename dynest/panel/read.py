@@ -1,7 +1,5 @@
 """Apply a spec's `data` section to its file."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -10,25 +8,16 @@ from dynest.faults import Fault, Faults, InputError, Place, counted, refusal, su
 from dynest.formula.labels import number_text
 from dynest.formula.resolve import FAULTY, Scalar
 from dynest.formula.syntax import mentioned
-from dynest.panel.columns import Column, FileColumns, cell_text
+from dynest.panel.columns import FileColumns, cell_text
 from dynest.panel.compute import Computed, compute
 from dynest.panel.files import DataFile, read_file
-from dynest.panel.panel import Panel, row_faults
+from dynest.panel.panel import Column, Panel, Wanted, row_faults
 from dynest.runtime.journal import Journal
 from dynest.spec.formulas import FormulaReader, Site
 from dynest.spec.sections import DataSection
 from dynest.spec.spec import Spec
 
 _LARGEST_PERIOD = 2**53
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What a model can use of a data file."""
-
-    names: tuple[str, ...]
-    labels: frozenset[str]
-    simulated_header: frozenset[str]
 
 
 def has_data(spec: Spec) -> bool:

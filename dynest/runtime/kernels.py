@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import platformdirs
 
+from dynest.arrays import Floats
 from dynest.runtime.files import write_atomically
 from dynest.runtime.journal import Journal
 from dynest.version import __version__
@@ -26,12 +27,22 @@ CACHE_VARIABLE = "DYNEST_CACHE_DIR"
 # Sums may be reordered, which vectorizes them. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
+_CACHE_LINE = 64
+
 _loaded: dict[str, Callable[..., None]] = {}
 _lock = threading.Lock()
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("dynest"))
+
+
+def aligned(array: Floats) -> Floats:
+    """A copy that starts on a cache line, so that no vector load straddles two."""
+    room = np.empty(array.size + _CACHE_LINE // 8)
+    start = -room.ctypes.data % _CACHE_LINE // 8
+    room[start : start + array.size] = array.ravel()
+    return room[start : start + array.size].reshape(array.shape)
 
 
 def load_kernel(source: str, signature: str, journal: Journal) -> Callable[..., None]:

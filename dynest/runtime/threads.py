@@ -57,8 +57,7 @@ def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
 
 def run_each(work: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
     """Call `work` on every piece. If some fail, raise the error of the first in order."""
-    threads = min(thread_count(), len(pieces))
-    if threads <= 1:
+    if len(pieces) <= 1 or (threads := min(thread_count(), len(pieces))) == 1:
         for piece in pieces:
             work(piece)
         return
@@ -76,7 +75,7 @@ def run_each(work: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
     pool = _pool(os.getpid(), thread_count() - 1)
     helpers = [pool.submit(drain) for _ in range(threads - 1)]
     drain()
-    wait(helpers)
+    wait([helper for helper in helpers if not helper.cancel()])
     if errors:
         raise errors[min(errors)]
 

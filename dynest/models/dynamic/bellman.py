@@ -21,18 +21,19 @@ from dynest.formula.operations import Numbers
 from dynest.models.dynamic.kernel import MaxKernel
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.normals import draw_key, from_draws
-from dynest.models.dynamic.payoffs import Payoffs
+from dynest.models.dynamic.payoffs import Payoffs, PayoffTable
 from dynest.models.dynamic.space import Layer
 from dynest.models.dynamic.structure import PERIOD
 from dynest.models.names import Point, keys_in, kind_of
 from dynest.models.nodes import Integration
-from dynest.models.taste.family import NoTastes
+from dynest.models.taste.family import NoTastes, Sloped
 from dynest.models.variables import Checks
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import blocks, run_each
 
 BLOCK_CELLS = 200_000
 """Cells handled at once: enough to hide Python's overhead, few enough to stay in cache."""
+_FEW_BRANCHES = 3000  # below this, making a sparse matrix costs more than it saves
 
 
 class Bellman:
@@ -53,7 +54,7 @@ class Bellman:
         replacements = from_draws(self.shocks, structure.normals, structure.correlations)
         self.payoffs = Payoffs(laws, replacements, free)
         compiled = self.shocks and isinstance(structure.family, NoTastes)
-        self.kernel = MaxKernel(self.payoffs, journal) if compiled else None
+        self.kernel = MaxKernel(self.payoffs, self.nodes, journal) if compiled else None
         self.tables = Program(
             [structure.discount, structure.offer_probability, structure.event_probability]
         )
@@ -78,8 +79,9 @@ class Average:
 
     values: Floats
     shares: Floats
-    slopes: Floats
-    """(state, parameter), with the continuation values held fixed."""
+    continuation: Floats
+    by_draw: Sloped | None
+    """Kept for the derivatives where the layer is a single block."""
 
 
 class Stage:
@@ -88,15 +90,19 @@ class Stage:
     def __init__(self, bellman: Bellman, layer: Layer, period: int, point: Point) -> None:
         self.bellman = bellman
         self.layer = layer
+        self.point = point
         self.laws = laws = bellman.laws
         self.bindings = laws.bindings(layer.codes, period, point)
         self.bindings.update(bellman.draws)
+        self._payoffs: PayoffTable | None = None
         if bellman.state_checks.requirements:
             relevant = layer.options.available[..., None]
             bellman.state_checks.enforce(self.bindings, relevant, self._describe)
         discount, offer, event = bellman.tables(self.bindings)
         self.discount = self._by_state(discount)
-        self.offer_weights = self._on_offers(np.maximum(offer, 0.0))
+        self.offer_weights = np.where(
+            layer.options.offered, self._by_state(np.maximum(offer, 0.0)), 0.0
+        )
         certain = layer.possible is None or laws.structure.event_probability is ONE
         self.branch_weights = None if certain else self._on_branches(np.maximum(event, 0.0))
 
@@ -106,13 +112,12 @@ class Stage:
     def move_to(self, period: int) -> None:
         """Reuse the tables for another period, in which only payoffs differ."""
         self.bindings[PERIOD] = np.float64(period)
+        if self.bellman.payoffs.vary_by_period:
+            self._payoffs = None
 
     def _by_state(self, table: Numbers) -> Numbers:
         """A number, or a column (state, 1)."""
         return table[..., 0] if np.ndim(table) else table
-
-    def _on_offers(self, table: Numbers) -> Floats:
-        return np.where(self.layer.options.offered, self._by_state(table), 0.0)
 
     def _on_branches(self, table: Numbers) -> Floats:
         assert self.layer.possible is not None
@@ -139,6 +144,9 @@ class Stage:
             return np.zeros((self.laws.n_choices, self.layer.size, 1, *following.shape[1:]))
         if self.branch_weights is None:
             return following.take(successor[..., 0], axis=0)
+        if successor.size <= _FEW_BRANCHES:
+            reached = following.take(successor, axis=0)
+            return np.einsum("jske,jske...->jsk...", self.branch_weights, reached)
         return (self._transition @ following).reshape(*successor.shape[:3], *following.shape[1:])
 
     def continuation(self, following: Floats) -> Floats:
@@ -146,11 +154,14 @@ class Stage:
         expected *= self.discount
         return expected
 
-    def continuation_slopes(self, following: Floats, following_slopes: Floats) -> Floats:
-        """(choice, state, offer, parameter)."""
-        slopes = self.expected(following_slopes)
+    def continuation_slopes(self, following: Floats, following_slopes: Floats | None) -> Floats:
+        """(choice, state, offer, parameter). None holds next period's values fixed."""
         if self.layer.successor is None:
-            return slopes
+            return np.zeros((self.laws.n_choices, self.layer.size, 1, len(self.bellman.free)))
+        if following_slopes is None:
+            slopes = np.zeros((*self.layer.successor.shape[:3], len(self.bellman.free)))
+        else:
+            slopes = self.expected(following_slopes)
         in_discount, _, in_events = self.bellman.table_slopes
         if in_events:
             reached = following[self.layer.successor]
@@ -164,70 +175,86 @@ class Stage:
         return slopes
 
     def values(self, continuation: Floats) -> Floats:
-        return self._average(continuation, with_shares=False, with_slopes=False).values
+        emax = (self._by_kernel(continuation, False) or self._by_arrays(continuation))[0]
+        return self._over_offers(emax)
 
-    def average(self, continuation: Floats, with_slopes: bool = False) -> Average:
-        return self._average(continuation, with_shares=True, with_slopes=with_slopes)
+    def average(self, continuation: Floats) -> Average:
+        if self.bellman.kernel is None and len(self._blocks) == 1:
+            best, weights = self._best(continuation, self._blocks[0]), self.bellman.nodes.weights
+            emax, shares = mean_over(best.result, weights), mean_over(best.in_values, weights)
+        else:
+            best = None
+            emax, shares = self._by_kernel(continuation, True) or self._by_arrays(continuation)
+        shares = shares * self.offer_weights if self.laws.structure.offers else shares
+        return Average(self._over_offers(emax), shares, continuation, best)
 
-    def _average(self, continuation: Floats, with_shares: bool, with_slopes: bool) -> Average:
-        slopes = np.zeros((self.layer.size, len(self.bellman.free) * with_slopes))
-        found = None if with_slopes else self._by_kernel(continuation, with_shares)
-        emax, shares = found or self._by_arrays(continuation, slopes)
-        if with_slopes:
-            for _, column, slope in self.bellman.table_slopes[1](self.bindings):
-                slopes[:, column] += (self._on_offers(slope) * emax).sum(axis=1)
+    def _over_offers(self, table: Floats, rows: slice = slice(None)) -> Floats:
         if not self.laws.structure.offers:
-            return Average(emax[:, 0], shares, slopes)
-        shares = shares * self.offer_weights if with_shares else shares
-        return Average((emax * self.offer_weights).sum(axis=1), shares, slopes)
+            return table[:, 0]
+        return (table * self.offer_weights[rows]).sum(axis=1)
 
     def _by_kernel(self, continuation: Floats, with_shares: bool) -> tuple[Floats, Floats] | None:
         """None if there is no kernel, or it met something undefined that needs a closer look."""
-        kernel, weights, options = (
-            self.bellman.kernel,
-            self.bellman.nodes.weights,
-            self.layer.options,
-        )
-        tables = kernel.draw_tables(self.bindings, len(weights)) if kernel else None
-        if kernel is None or tables is None:
+        if self.bellman.kernel is None:
             return None
+        options = self.layer.options
         masked = np.where(options.available, continuation, -np.inf)
-        emax, shares = kernel(tables, weights, self.bindings, masked, with_shares)
+        if (found := self.bellman.kernel(self.point, self.bindings, masked, with_shares)) is None:
+            return None
+        emax, shares = found
         if self.laws.structure.offers:
             emax[~options.offered] = 0.0
         return (emax, shares) if np.isfinite(emax).all() else None
 
-    def _by_arrays(self, continuation: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        available, weights = self.layer.options.available, self.bellman.nodes.weights
-        payoffs, family = self.bellman.payoffs, self.laws.structure.family
-        emax, shares = np.empty(available.shape[1:]), np.empty(available.shape)
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        cells = self.laws.n_choices * self.laws.n_offers * len(self.bellman.nodes.weights)
+        return blocks(self.layer.size, BLOCK_CELLS // cells)
+
+    def _bindings_of(self, rows: slice) -> Bindings:
+        if len(self._blocks) == 1:
+            return self.bindings
+        keys = [each.key for each in self.laws.structure.coordinates]
+        return {**self.bindings, **{key: self.bindings[key][rows] for key in keys}}
+
+    def _best(self, continuation: Floats, rows: slice) -> Sloped:
+        """The expected maximum over tastes, on (state, offer, draw)."""
+        table = self._payoffs or self.bellman.payoffs.table(
+            self._bindings_of(rows),
+            self.layer.options.available[:, rows],
+            len(self.bellman.nodes.weights),
+        )
+        self._payoffs = table if len(self._blocks) == 1 else None
+        return self.laws.structure.family.emax(table.plus(continuation[:, rows]), table.settings)
+
+    def _by_arrays(self, continuation: Floats) -> tuple[Floats, Floats]:
+        shape, weights = self.layer.options.available.shape, self.bellman.nodes.weights
+        emax, shares = np.empty(shape[1:]), np.empty(shape)
 
         def work(rows: slice) -> None:
-            bindings = dict(self.bindings)
-            bindings.update({e.key: bindings[e.key][rows] for e in self.laws.structure.coordinates})
-            best = family.emax(
-                *payoffs.values(bindings, continuation[:, rows], available[:, rows], len(weights))
-            )
-            emax[rows], shares[:, rows] = (
-                mean_over(best.result, weights),
-                mean_over(best.in_values, weights),
-            )
-            if slopes.shape[1]:
-                for column, term in payoffs.slopes(bindings, best):
-                    slopes[rows, column] += (
-                        mean_over(term, weights) * self.offer_weights[rows]
-                    ).sum(axis=1)
+            best = self._best(continuation, rows)
+            emax[rows] = mean_over(best.result, weights)
+            shares[:, rows] = mean_over(best.in_values, weights)
 
-        run_each(
-            work, blocks(self.layer.size, BLOCK_CELLS // (available[:, 0].size * len(weights)))
-        )
+        run_each(work, self._blocks)
         return emax, shares
 
     def total_slopes(self, average: Average, continuation_slopes: Floats) -> Floats:
         """The derivatives of the states' values, (state, parameter)."""
-        return average.slopes + np.einsum(
-            "jsk,jskp->sp", self.moving(average.shares), continuation_slopes
-        )
+        weights = self.bellman.nodes.weights
+        slopes = np.einsum("jsk,jskp->sp", self.moving(average.shares), continuation_slopes)
+
+        def work(rows: slice) -> None:
+            best = average.by_draw or self._best(average.continuation, rows)
+            bindings = self._bindings_of(rows)
+            for column, term in self.bellman.payoffs.slopes(bindings, best):
+                slopes[rows, column] += self._over_offers(mean_over(term, weights), rows)
+            for _, column, slope in self.bellman.table_slopes[1](bindings):
+                offered = np.where(self.layer.options.offered[rows], self._by_state(slope), 0.0)
+                slopes[rows, column] += (offered * mean_over(best.result, weights)).sum(axis=1)
+
+        run_each(work, self._blocks)
+        return slopes
 
     def moving(self, shares: Floats) -> Floats:
         """Shares summed over the offers that make no difference to the next state."""

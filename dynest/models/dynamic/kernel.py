@@ -10,12 +10,14 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.formula.emit import PRELUDE, emit_number, emit_operation
 from dynest.formula.evaluate import Bindings, Program
-from dynest.formula.expr import Expr, apply, ordered, variable, variables_of
+from dynest.formula.expr import ONE, Expr, apply, ordered, variable, variables_of
 from dynest.formula.split import Splitter
+from dynest.models.dynamic.normals import draw_key
 from dynest.models.dynamic.payoffs import Payoffs
-from dynest.models.names import key_of, keys_in, kind_of
+from dynest.models.names import Point, key_of, keys_in, kind_of
+from dynest.models.nodes import Nodes
 from dynest.runtime.journal import Journal
-from dynest.runtime.kernels import load_kernel
+from dynest.runtime.kernels import aligned, load_kernel
 from dynest.runtime.threads import blocks, run_each, thread_count
 
 _VECTOR, _MATRIX = "float64[::1]", "float64[:, ::1]"
@@ -25,36 +27,42 @@ _SIGNATURE = (
 )
 _HEADER = "def kernel(scalars, draws, weights, states, continuation, first, last, emax, shares):"
 _ARITHMETIC = ("add", "sub", "mul", "neg")
-_LEAST_WORK_FOR_A_THREAD = 200_000
+_DRAWS_AT_ONCE = 32
+_LEAST_WORK_FOR_A_THREAD = 500_000
 
 
 class MaxKernel:
-    def __init__(self, payoffs: Payoffs, journal: Journal) -> None:
+    def __init__(self, payoffs: Payoffs, nodes: Nodes, journal: Journal) -> None:
         plan = _Plan(payoffs)
         self._scalars, self._draws = Program(plan.scalars), Program(plan.draws)
         self._states = Program(plan.states)
         self._run = load_kernel(plan.source(), _SIGNATURE, journal)
+        # Weightless copies of the last draw spare the loop a slow scalar tail.
+        spare = -len(nodes.weights) % _DRAWS_AT_ONCE
+        self._weights = aligned(np.pad(nodes.weights, (0, spare)))
+        points = np.pad(nodes.points, ((0, 0), (0, spare)), mode="edge")
+        self._points = {draw_key(n): row for n, row in enumerate(points)}
+        self._latest: tuple[Point | None, tuple[Floats, Floats] | None] = (None, None)
 
-    def draw_tables(self, bindings: Bindings, count: int) -> tuple[Floats, Floats] | None:
+    def _tables(self, point: Point) -> tuple[Floats, Floats] | None:
         """What the kernel needs of parameters and draws; None if some draw is undefined."""
-        draws = np.array([np.broadcast_to(row, count) for row in self._draws(bindings)])
-        scalars = np.array(self._scalars(bindings), dtype=np.float64)
-        return (scalars, draws.reshape(-1, count)) if np.isfinite(draws).all() else None
+        if self._latest[0] is not point:
+            draws = np.array(self._draws({**point, **self._points})).reshape(-1, len(self._weights))
+            scalars = np.array(self._scalars(point), dtype=np.float64)
+            self._latest = (point, (scalars, aligned(draws)) if np.isfinite(draws).all() else None)
+        return self._latest[1]
 
     def __call__(
-        self,
-        tables: tuple[Floats, Floats],
-        weights: Floats,
-        bindings: Bindings,
-        continuation: Floats,
-        with_shares: bool,
-    ) -> tuple[Floats, Floats]:
+        self, point: Point, bindings: Bindings, continuation: Floats, with_shares: bool
+    ) -> tuple[Floats, Floats] | None:
         """`continuation` is (choice, state, offer), and -inf where a choice is unavailable.
 
         The expected maximum is NaN where some available choice's value is undefined.
         """
+        if (tables := self._tables(point)) is None:
+            return None
         choices, *shape = continuation.shape
-        count = shape[0] * shape[1]
+        count, weights = shape[0] * shape[1], self._weights
         columns = self._states(bindings)
         states = np.empty((len(columns), *shape, 1))
         for row, column in zip(states, columns, strict=True):
@@ -71,6 +79,7 @@ class _Plan:
         exprs = [*payoffs.exprs, *payoffs.rules.values()]
         draws, scalars = (frozenset(keys_in(exprs, kind)) for kind in ("draw", "parameter"))
         self.splitter = Splitter(draws, scalars)
+        self.always = [each.available is ONE for each in payoffs.structure.alternatives]
         self.following = [
             variable(key_of("continuation", str(n))) for n in range(len(payoffs.exprs))
         ]
@@ -114,10 +123,10 @@ class _Plan:
         once += [
             f"{self.name[e]} = {emit_number(e.value)}" for e in self.nodes if e.op == "constant"
         ]
-        best = [
-            "best = -math.inf",
-            *(f"best = {v} if {v} > best else best" for v in self._value_names),
-        ]
+        # The value of an unavailable choice may be NaN, which loses every comparison.
+        rivals = self._value_names
+        first = rivals.pop(self.always.index(True)) if any(self.always) else "-math.inf"
+        best = [f"best = {first}", *(f"best = {v} if {v} > best else best" for v in rivals)]
         share = [f"s{n} += weights[d] if first_best == {n} else 0.0" for n in choices]
         first_best = [
             f"first_best = {n} if {self._value_names[n]} == best else first_best"
@@ -136,7 +145,12 @@ class _Plan:
             *_indented(self._over_draws([*best, "first_best = 0", *first_best, *share])),
             *_indented([f"shares[{n}, row] = s{n}" for n in choices]),
         ]
-        body = [*once, "for row in range(first, last):", *_indented(per_state)]
+        body = [
+            "use_wide_vectors()",
+            *once,
+            "for row in range(first, last):",
+            *_indented(per_state),
+        ]
         return "\n".join([PRELUDE, "", _HEADER, *_indented(body), ""])
 
     @property

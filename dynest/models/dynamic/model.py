@@ -20,8 +20,7 @@ from dynest.models.dynamic.structure import PERIOD, Structure
 from dynest.models.dynamic.tables import panel_table, panel_variables, solution_table
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.protocols import Capability, Likelihood, Output
-from dynest.panel.panel import Panel
-from dynest.panel.read import Wanted
+from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 from dynest.spec.spec import Spec
@@ -113,7 +112,11 @@ class DynamicModel:
             table = panel_table(
                 self.structure, simulator.run(self.structure.point, continuation, report), ids
             )
-        counts = {"n_agents": len(ids), "n_observations": len(table), "n_states": solver.space.size}
+        counts = {
+            "n_agents": len(ids),
+            "n_observations": len(table[PERIOD]),
+            "n_states": solver.space.size,
+        }
         return Output({"panel": table}, counts)
 
     def _population(self, panel: Panel | None) -> tuple[Cohort, Ints, Array]:

@@ -16,8 +16,7 @@ from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import CHOICE, PERIOD, State, Structure, Trait
 from dynest.models.names import key_of, kind_of
 from dynest.models.variables import Variable
-from dynest.panel.columns import Column
-from dynest.panel.panel import Panel
+from dynest.panel.panel import Column, Panel
 from dynest.runtime.journal import Journal
 from dynest.spec.reader import NUMBER
 

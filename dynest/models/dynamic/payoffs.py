@@ -1,6 +1,7 @@
-"""Choice values on the grid (choice, state, offer, draw), checked and differentiated."""
+"""Payoffs on the grid (choice, state, offer, draw), checked and differentiated."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,23 @@ from dynest.arrays import Flags, Floats
 from dynest.faults import Fault, InfeasibleError
 from dynest.formula.calculus import Jacobian
 from dynest.formula.evaluate import Bindings, Program, cause_of_undefined, evaluate
-from dynest.formula.expr import Expr, substitute
+from dynest.formula.expr import Expr, substitute, variables_of
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import Laws
+from dynest.models.dynamic.structure import PERIOD
 from dynest.models.names import keys_in, name_of
 from dynest.models.taste.family import Sloped
 from dynest.models.variables import first_point
+
+
+@dataclass(frozen=True)
+class PayoffTable:
+    payoffs: Floats
+    settings: list[Numbers]
+    """Those of the family of taste shocks."""
+
+    def plus(self, continuation: Floats) -> Floats:
+        return self.payoffs + continuation[..., None]
 
 
 class Payoffs:
@@ -34,37 +46,32 @@ class Payoffs:
         }
         self._program = Program([*self.exprs, *structure.family_settings])
         self._rules = Program(self.rules.values())
+        self.vary_by_period = PERIOD in variables_of([*self._program.outputs, *self.rules.values()])
 
     @cached_property
     def _jacobian(self) -> Jacobian:
         return Jacobian(self._program.outputs, self.free)
 
-    def values(
-        self,
-        bindings: Bindings,
-        continuation: Floats,
-        available: Flags,
-        draws: int,
-        needed: Flags | bool = True,
-    ) -> tuple[Floats, list[Numbers]]:
-        """Payoff plus continuation, and the family's settings.
-
-        Where they are not `needed`, or the offer cannot occur, the first choice is worth 0.
-        """
+    def table(
+        self, bindings: Bindings, available: Flags, draws: int, needed: Flags | bool = True
+    ) -> PayoffTable:
+        """Where they are not `needed`, or the offer cannot occur, the first choice pays 0."""
         results = self._program(bindings)
-        values = np.empty((*available.shape, draws))
-        for row, payoff, following in zip(values, results, continuation, strict=False):
-            np.add(payoff, following[..., None], out=row)
+        payoffs = np.empty((*available.shape, draws))
+        for row, payoff in zip(payoffs, results, strict=False):
+            row[...] = payoff
         allowed = available[..., None] & needed
         if self.rules:
-            allowed = self._allowed_by_draw(bindings, np.broadcast_to(allowed, values.shape).copy())
-        if not np.isfinite(values).all() and (broken := allowed & ~np.isfinite(values)).any():
+            allowed = self._allowed_by_draw(
+                bindings, np.broadcast_to(allowed, payoffs.shape).copy()
+            )
+        if not np.isfinite(payoffs).all() and (broken := allowed & ~np.isfinite(payoffs)).any():
             position = int(np.argmax(broken.any(axis=(1, 2, 3))))
             raise self._undefined(position, first_point(bindings, broken[position]))
         if not allowed.all():
-            np.copyto(values, -np.inf, where=~allowed)
-            np.copyto(values[0], 0.0, where=~allowed.any(axis=0))
-        return values, results[len(values) :]
+            np.copyto(payoffs, -np.inf, where=~allowed)
+            np.copyto(payoffs[0], 0.0, where=~allowed.any(axis=0))
+        return PayoffTable(payoffs, results[len(payoffs) :])
 
     def _allowed_by_draw(self, bindings: Bindings, allowed: Flags) -> Flags:
         offered = allowed.any(axis=0)
@@ -93,9 +100,6 @@ class Payoffs:
         where = self.structure.describe(point)
         for key in keys_in([alternative.payoff], "normal"):
             where += f"{',' if where else ' at'} {name_of(key)} = {float(point[key]):.4g}"
-        if np.isfinite(evaluate(alternative.payoff, point)):
-            message = f"the value of '{alternative.name}' overflows{where}"
-            return InfeasibleError(Fault(message, alternative.place, "Is the discount above 1?"))
         cause = cause_of_undefined(alternative.payoff, point)
         message = (
             f"the payoff of '{alternative.name}' is NaN or infinite{where}, because of {cause}"

@@ -142,9 +142,8 @@ class _Step:
 
     def choose(self, following: Floats, available: Flags) -> Ints:
         gridded = {k: x[:, None, None] if np.ndim(x) else x for k, x in self.bindings.items()}
-        values, settings = self.simulator.payoffs.values(
-            gridded, following[..., None], available[..., None], 1
-        )
+        table = self.simulator.payoffs.table(gridded, available[..., None], 1)
+        values, settings = table.plus(following[..., None]), table.settings
         # Tastes are drawn for everyone, so that an agent's do not depend on who else is present.
         everyone = np.zeros((len(values), self.population))
         everyone[:, self.agents] = values[:, :, 0, 0]

@@ -2,9 +2,9 @@
 
 A finite horizon is solved backwards from its last period, and derivatives go back with the
 values. An infinite one is solved by Newton's method, which here is policy iteration and so
-converges from any start (Puterman and Brumelle, 1979). It stops when two residuals in a row are
-below the tolerance, relative to the spread of the values, or one is at rounding error.
-Derivatives then come from the implicit function theorem.
+converges from any start (Puterman and Brumelle, 1979). Once the residual is below the tolerance,
+relative to the value of one period, it takes one more step, which squares the error.
+Derivatives come from the implicit function theorem.
 """
 
 from collections.abc import Iterator
@@ -19,9 +19,9 @@ from dynest.models.dynamic.linear import PolicySystem
 from dynest.models.dynamic.space import Space
 from dynest.models.names import Point
 
-DEFAULT_TOLERANCE = 1e-10
+DEFAULT_TOLERANCE = 1e-8
 MAX_NEWTON_STEPS = 500
-_ROUNDING = 2e-15
+_NOISE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,21 @@ class Solved:
         return self.stage.average(self.continuation).shares.sum(axis=2)
 
 
+@dataclass(frozen=True)
+class _Start:
+    """A stationary solution, from which to guess the next."""
+
+    free: Floats
+    gaps: Floats
+    level: float
+    slopes: Floats | None
+
+    def guess(self, free: Floats) -> tuple[Floats, float]:
+        if self.slopes is None or not np.isfinite(self.slopes).all():
+            return self.gaps, self.level
+        return self.gaps + self.slopes @ (free - self.free), self.level
+
+
 class Solver:
     def __init__(self, bellman: Bellman, space: Space, tolerance: float | None) -> None:
         self.bellman = bellman
@@ -55,7 +70,7 @@ class Solver:
 
     def forget(self) -> None:
         """Drop the last solution, from which the next search would start."""
-        self._gaps, self._level = np.zeros(self.space.layers[0].size), 0.0
+        self._last = _Start(np.zeros(0), np.zeros(self.space.layers[0].size), 0.0, None)
 
     def sweep(self, point: Point, with_slopes: bool = False) -> Iterator[Solved]:
         """Each period from the last to the first. Only one is held in memory."""
@@ -76,27 +91,39 @@ class Solver:
             continuation, following_slopes = stage.continuation(values), None
             if with_slopes:
                 following_slopes = stage.continuation_slopes(values, slopes)
-                average = stage.average(continuation, with_slopes=True)
+                average = stage.average(continuation)
                 values, slopes = average.values, stage.total_slopes(average, following_slopes)
             else:
                 values = stage.values(continuation)
+            if not np.isfinite(values).all():
+                message = f"the values overflow in period {period}"
+                hint = "Rescale the payoffs, or keep the discount from exceeding 1."
+                raise InfeasibleError(Fault(message, self.bellman.structure.place, hint))
             yield Solved(period, stage, values, continuation, following_slopes)
 
     def _stationary(self, system: PolicySystem, point: Point, with_slopes: bool) -> Solved:
         stage = Stage(self.bellman, self.space.layers[0], 0, point)
-        impatience = 1 - np.broadcast_to(stage.discount, (stage.layer.size, 1))[:, 0]
-        gaps, level, previous = self._gaps, self._level, np.inf
+        impatience = np.ones(stage.layer.size) - np.ravel(stage.discount)
+        free = np.array([point[key] for key in self.bellman.free])
+        gaps, level = self._last.guess(free)
         for _ in range(MAX_NEWTON_STEPS):
-            continuation = stage.continuation(gaps)
-            average = stage.average(continuation)
-            residual = average.values - gaps - impatience * level
-            error = np.abs(residual).max() / max(
-                np.abs(average.values).max(), np.abs(gaps).max(), 1e-300
+            average = stage.average(stage.continuation(gaps))
+            right = (average.values - gaps - impatience * level)[:, None]
+            # Types that never meet have levels far apart, which must not loosen the test.
+            size = (
+                np.abs(right[:, 0] + impatience * (gaps + level)).max()
+                + _NOISE * np.abs(gaps).max()
             )
-            if error <= _ROUNDING or max(error, previous) <= self.tolerance:
+            error = np.abs(right).max() / max(size, 1e-300)
+            done = error <= self.tolerance
+            if done and with_slopes:
+                # The last step and the derivatives share one factorization.
+                direct = stage.continuation_slopes(gaps, None)
+                right = np.hstack([right, self._direct_slopes(stage, average, direct, level)])
+            steps, rises = system.solve(_flows(stage, average), impatience, right)
+            gaps, level = gaps + steps[:, 0], level + rises[0]
+            if done:
                 break
-            step, rise = system.solve(_flows(stage, average), impatience, residual[:, None])
-            gaps, level, previous = gaps + step[:, 0], level + rise[0], error
         else:
             message = (
                 f"the Bellman equation was not solved in {MAX_NEWTON_STEPS} Newton steps: "
@@ -104,22 +131,20 @@ class Solver:
             )
             hint = "Lower the discount, or raise solution.tolerance."
             raise InfeasibleError(Fault(message, self.bellman.structure.place, hint))
-        self._gaps, self._level = gaps, level
-        slopes = (
-            self._implicit_slopes(system, stage, continuation, impatience) if with_slopes else None
-        )
-        return Solved(0, stage, gaps + level, continuation, slopes)
+        self._last = _Start(free, gaps, level, steps[:, 1:] if with_slopes else None)
+        slopes = None
+        if with_slopes:
+            slopes = direct + np.asarray(stage.discount)[..., None] * stage.expected(steps[:, 1:])
+        return Solved(0, stage, gaps + level, stage.continuation(gaps), slopes)
 
-    def _implicit_slopes(
-        self, system: PolicySystem, stage: Stage, continuation: Floats, impatience: Floats
+    def _direct_slopes(
+        self, stage: Stage, average: Average, direct: Floats, level: float
     ) -> Floats:
-        average = stage.average(continuation, with_slopes=True)
-        direct = stage.continuation_slopes(self._gaps, np.zeros_like(average.slopes))
-        right = stage.total_slopes(average, direct)
+        """The operator's derivatives with the values held fixed."""
+        slopes = stage.total_slopes(average, direct)
         for _, column, slope in self.bellman.table_slopes[0](stage.bindings):
-            right[:, column] += self._level * np.ravel(slope)
-        gaps, _ = system.solve(_flows(stage, average), impatience, right)
-        return direct + np.asarray(stage.discount)[..., None] * stage.expected(gaps)
+            slopes[:, column] += level * np.ravel(slope)
+        return slopes
 
 
 def _flows(stage: Stage, average: Average) -> Floats:

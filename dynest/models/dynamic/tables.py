@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-import pandas as pd
 
-from dynest.arrays import Array, Floats
+from dynest.arrays import Array, Floats, Table
 from dynest.formula.evaluate import Program
 from dynest.models.dynamic.simulate import AGENT
 from dynest.models.dynamic.solver import Solved
@@ -32,7 +31,7 @@ def panel_variables(structure: Structure) -> list[Variable]:
     return table_variables(structure, "trait", "state", CHOICE, "outcome", "event")
 
 
-def solution_table(structure: Structure, periods: Iterable[Solved]) -> pd.DataFrame:
+def solution_table(structure: Structure, periods: Iterable[Solved]) -> Table:
     parts = [(s.period, s.stage.layer.codes, s.values, s.probabilities()) for s in periods][::-1]
     codes, values, shares = (
         np.concatenate([part[n] for part in parts], axis=-1) for n in (1, 2, 3)
@@ -52,12 +51,12 @@ def solution_table(structure: Structure, periods: Iterable[Solved]) -> pd.DataFr
     for each, column in zip(variables, Program(e.value for e in variables)(bindings), strict=True):
         name = f"state_{each.name}" if each.name in results else each.name
         columns[name] = each.shown(np.broadcast_to(column, len(values)))
-    return pd.DataFrame({**columns, **results})
+    return {**columns, **results}
 
 
-def panel_table(structure: Structure, simulated: Mapping[str, Floats], ids: Array) -> pd.DataFrame:
+def panel_table(structure: Structure, simulated: Mapping[str, Floats], ids: Array) -> Table:
     columns = {"id": ids[simulated[AGENT].astype(np.int64)], PERIOD: simulated[PERIOD]}
     columns.update(
         {each.name: each.shown(simulated[each.key]) for each in panel_variables(structure)}
     )
-    return pd.DataFrame(columns)
+    return columns

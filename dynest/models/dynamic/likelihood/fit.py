@@ -1,16 +1,15 @@
 """Observed against predicted choice shares, overall, by period and by each state and trait."""
 
 import numpy as np
-import pandas as pd
 
-from dynest.arrays import Array, Floats
+from dynest.arrays import Array, Floats, Table
 from dynest.formula.evaluate import evaluate
 from dynest.models.dynamic.observed import Observed
 from dynest.models.dynamic.structure import CHOICE
 from dynest.models.grouping import group_rows
 
 
-def fit_table(observed: Observed, predicted: Floats) -> pd.DataFrame:
+def fit_table(observed: Observed, predicted: Floats) -> Table:
     """`predicted` is (choice, row). Rows with a missing choice are left out of both sides."""
     structure, panel = observed.structure, observed.panel
     choice = observed.codes.get(CHOICE, np.full(len(panel), np.nan))
@@ -43,4 +42,4 @@ def fit_table(observed: Observed, predicted: Floats) -> pd.DataFrame:
                 "predicted": np.ravel(expected, order="F"),
             }
         )
-    return pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

@@ -150,9 +150,8 @@ class _Block:
         (density,) = pattern.density(bindings)
         # No shock explains an outcome outside its range, and then payoffs are not asked for.
         fits = self.offered & (density > -np.inf)
-        values, settings = pattern.payoffs.values(
-            bindings, continuation[:, self.visit], self.available, len(weights), fits
-        )
+        table = pattern.payoffs.table(bindings, self.available, len(weights), fits)
+        values, settings = table.plus(continuation[:, self.visit]), table.settings
         alive = fits & (~self.has_choice | (of_chosen(values, self.chosen) > -np.inf))
         scored = alive & self.has_choice
         choice = pattern.family.log_probability(

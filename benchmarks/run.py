@@ -1,0 +1,181 @@
+"""Time dynest and its peers in one run, and print the ratios. See docs/performance.md."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("DYNEST_REFERENCE_DATA", ROOT.parent / "shared" / "data")).resolve()
+SPECS = DATA.parent / "specs"
+ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Row:
+    """`target` is the least ratio of the peer's figure to ours."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    target: float | None
+    unit: str = "s"
+
+    def __str__(self) -> str:
+        ratio = self.theirs / self.ours
+        verdict = (
+            ""
+            if self.target is None
+            else f"{self.target:.3g}: {'met' if ratio >= self.target else 'MISSED'}"
+        )
+        figures = f"{self.ours:.3g} {self.unit} | {self.theirs:.3g} {self.unit}"
+        return f"| {self.work} | {self.peer} | {figures} | {ratio:.3g} | {verdict} |"
+
+
+class Bench:
+    def __init__(self, scratch: Path) -> None:
+        self.scratch = scratch
+
+    def call(self, *command: object, cache: str = "warm") -> tuple[float, str]:
+        folder = self.scratch / cache
+        caches = {"DYNEST_CACHE_DIR": str(folder / "dynest"), "MPLCONFIGDIR": str(folder / "plots")}
+        start = time.perf_counter()
+        done = subprocess.run(
+            list(map(str, command)),
+            cwd=self.scratch,
+            env=os.environ | caches,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            sys.exit(f"{command} failed:\n{done.stderr}")
+        return time.perf_counter() - start, done.stdout
+
+    def worker(self, python: str, name: str, *arguments: object) -> dict[str, float]:
+        seconds, output = self.call(
+            python, ROOT / "benchmarks" / "workers" / f"{name}.py", *arguments
+        )
+        return {**json.loads(output.splitlines()[-1]), "whole": seconds}
+
+    def in_turns(
+        self, workers: dict[str, tuple[object, ...]], rounds: int = ROUNDS
+    ) -> dict[str, dict[str, float]]:
+        """Medians over rounds. Workers take turns, so that a busy spell falls on all alike."""
+        runs = [{key: self.worker(*job) for key, job in workers.items()} for _ in range(rounds)]
+        return {
+            key: {name: statistics.median(run[key][name] for run in runs) for name in runs[0][key]}
+            for key in workers
+        }
+
+
+def peer(name: str) -> str | None:
+    variable = f"{name.upper()}_PYTHON"
+    if not (python := os.environ.get(variable)):
+        print(
+            f"Skipping {name}: set {variable} to an interpreter in which it runs.", file=sys.stderr
+        )
+    return python and os.path.abspath(python)
+
+
+def require_close(what: str, ours: float, theirs: float, tolerance: float) -> None:
+    if abs(theirs / ours - 1) > tolerance:
+        sys.exit(f"{what} is {theirs} there and {ours} here, so the two did different work.")
+
+
+def careers(bench: Bench) -> list[Row]:
+    spec = SPECS / "careers_1994.yaml" if SPECS.is_dir() else ROOT / "configs" / "careers.yaml"
+    workers = {
+        "ours": (sys.executable, "dynest_careers", spec),
+        "loop": (sys.executable, "loop_careers"),
+    }
+    if python := peer("respy"):
+        workers["respy"] = (python, "respy_careers")
+    bench.worker(*workers["ours"])  # fills the cache
+    found = bench.in_turns(workers)
+    ours, loop = found["ours"], found["loop"]
+    require_close("The number of states", ours["states"], loop["states"], 0)
+    require_close("The value of a life", ours["value"], loop["value"], 0.02)
+    rows = [
+        Row(
+            "Solve the careers model",
+            "a dedicated numba loop",
+            ours["solve"],
+            loop["solve"],
+            1 / 2.5,
+        )
+    ]
+    if respy := found.get("respy"):
+        rows += [
+            Row("Solve the careers model", "respy", ours["solve"], respy["solve"], 30),
+            Row("Its set-up, warm cache", "respy", ours["setup"], respy["setup"], 10),
+            Row("Its peak memory", "respy", ours["memory"] / 1e6, respy["memory"] / 1e6, 2, "MB"),
+        ]
+    return rows
+
+
+def buses(bench: Bench) -> list[Row]:
+    spec, data, rows = SPECS / "bus.yaml", DATA / "rust_bus.csv", []
+    if not (spec.is_file() and data.is_file()):
+        print("Skipping the buses: set DYNEST_REFERENCE_DATA.", file=sys.stderr)
+        return rows
+    ours = (sys.executable, "dynest_bus", spec)
+    if python := peer("ruspy"):
+        found = bench.in_turns({"ours": ours, "ruspy": (python, "ruspy_bus", data, 5)})
+        require_close("RC", found["ours"]["RC"], found["ruspy"]["RC"], 0.001)
+        rows.append(
+            Row(
+                "Fit the bus model, in process",
+                "ruspy",
+                found["ours"]["fit"],
+                found["ruspy"]["fit"],
+                10,
+            )
+        )
+        command = (sys.executable, "-m", "dynest", "estimate", spec, "--quiet")
+        bench.call(*command)
+        turns = [
+            (
+                bench.call(*command)[0],
+                bench.call(*command, cache=f"empty{n}")[0],
+                bench.worker(python, "ruspy_bus", data, 0)["whole"],
+            )
+            for n in range(ROUNDS)
+        ]
+        warm, cold, script = map(statistics.median, zip(*turns, strict=True))
+        rows.append(Row("The whole command, warm cache", "a ruspy script", warm, script, 1))
+        rows.append(Row("The whole command, empty cache", "a ruspy script", cold, script, 1 / 4))
+    if python := peer("econirl"):
+        found = bench.in_turns({"ours": ours, "econirl": (python, "econirl_bus", data)}, rounds=1)
+        require_close("RC", found["ours"]["RC"], found["econirl"]["RC"], 0.05)
+        rows.append(
+            Row(
+                "Fit the bus model, in process",
+                "econirl",
+                found["ours"]["fit"],
+                found["econirl"]["fit"],
+                None,
+            )
+        )
+    return rows
+
+
+SUITES = {"careers": careers, "buses": buses}
+
+
+def main() -> None:
+    print("| Work | Peer | dynest | Peer's | Ratio, peer to dynest | Least ratio wanted |")
+    print("|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or SUITES:
+            for row in SUITES[name](Bench(Path(scratch))):
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
