@@ -22,6 +22,7 @@ class Computed:
     cause: Callable[[int], str]
 
 
+@np.errstate(all="ignore")
 def compute(root: Expr, column: Callable[[str], Floats], continues: Flags) -> Computed:
     """`continues` marks the rows whose next row is the same agent one period later."""
     count, nodes = len(continues), ordered([root])

@@ -16,7 +16,7 @@ from dynest.models.dynamic.likelihood.build import (
 )
 from dynest.models.dynamic.observed import observe
 from dynest.models.dynamic.simulate import Simulator
-from dynest.models.dynamic.structure import PERIOD, Structure
+from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
 from dynest.models.dynamic.tables import panel_table, panel_variables, solution_table
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.protocols import Capability, Likelihood, Output
@@ -40,11 +40,13 @@ class DynamicModel:
 
     @property
     def wanted(self) -> Wanted:
-        observable = self.structure.observable
+        observable, typed = self.structure.observable, self.structure.typed_order
+        simulated = [name for kind, names in typed.items() if kind != CHOICE for name in names]
+        simulated += [CHOICE] * self.structure.has_choices
         return Wanted(
             tuple(each.name for each in observable),
             frozenset().union(*(each.labels or () for each in observable)),
-            frozenset(["id", PERIOD, *(each.name for each in panel_variables(self.structure))]),
+            frozenset(["id", PERIOD, *simulated]),
         )
 
     def obstacles(self, capability: Capability) -> list[Fault]:

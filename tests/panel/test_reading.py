@@ -1,0 +1,138 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dynest
+from dynest.panel.panel import Wanted
+from dynest.panel.read import build_panel, open_data
+from dynest.runtime.journal import Journal
+from tests.specs import COIN
+
+CLEAN = "id,period,x,choice\n1,0,1.5,heads\n1,1,,tails\n1,3,-2.25,heads\n2,0,4,\n2,1,5,tails\n"
+WANTED = Wanted(("x", "y", "choice"), frozenset(["heads", "tails"]), frozenset())
+NAN = np.nan
+
+
+@pytest.fixture
+def read(write, tmp_path):
+    def read_panel(content=CLEAN, name="data.csv", **section):
+        if content is not None:
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        spec = dynest.load(write(COIN), set={"data": section}, data=tmp_path / name)
+        return build_panel(spec, open_data(spec), WANTED, Journal())
+
+    return read_panel
+
+
+def assert_clean(panel):
+    assert panel.ids[panel.agent].tolist() == ["1", "1", "1", "2", "2"]
+    assert panel.period.tolist() == [0, 1, 3, 0, 1]
+    np.testing.assert_array_equal(panel.columns["x"].values, [1.5, NAN, -2.25, 4, 5])
+    choices = [panel.columns["choice"].text(row) for row in range(5)]
+    assert choices == ["'heads'", "'tails'", "'heads'", "blank", "'tails'"]
+
+
+LINES = CLEAN.splitlines()
+FORMS = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "semicolons": CLEAN.replace(",", ";").replace(".", ","),
+    "spaces": CLEAN.replace(",", " , "),
+    "capitals": CLEAN.replace(LINES[0], LINES[0].upper()),
+    "blank rows": "\n" + CLEAN.replace("2,0", "\n,,,\n2,0") + "\n\n",
+    "NA": CLEAN.replace(",,", ",NA,").replace(",\n", ",NA\n"),
+    "dots": CLEAN.replace(",,", ",.,").replace(",\n", ",.\n"),
+    "unsorted": "\n".join([LINES[0], *reversed(LINES[1:])]),
+    "gzip": gzip.compress(CLEAN.encode()),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_text(form, read):
+    assert_clean(read(FORMS[form]))
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "dta", "parquet"])
+def test_binary_files(suffix, read, tmp_path):
+    read()
+    frame, path = pd.read_csv(tmp_path / "data.csv"), tmp_path / f"data.{suffix}"
+    if suffix == "dta":
+        frame.astype({"choice": "category"}).to_stata(path, write_index=False)
+    else:
+        (frame.to_excel if suffix == "xlsx" else frame.to_parquet)(path, index=False)
+    assert_clean(read(None, path.name))
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("lag(x)", [NAN, 1.5, NAN, NAN, 4]),
+        ("lead(x)", [NAN, NAN, NAN, 5, NAN]),
+        ("lead(lag(period))", [0, NAN, NAN, 0, NAN]),
+        ("0 * x", [0, NAN, 0, 0, 0]),
+        ("x > 0", [1, NAN, 0, 1, 1]),
+        ("period == 1 or x > 0", [1, NAN, 0, 1, 1]),
+        ("x == missing", [0, 1, 0, 0, 0]),
+        ("where(x > 0, log(x) > 1, missing)", [0, NAN, NAN, 1, 1]),
+        ("choice == 'heads'", [1, 0, 1, NAN, 0]),
+    ],
+)
+def test_formulas_keep_missing_values_missing(formula, expected, read):
+    np.testing.assert_array_equal(read(columns={"y": formula}).columns["y"].values, expected)
+
+
+def test_where_is_applied_after_lags(read):
+    panel = read(where="period == 1", columns={"y": "lag(x)"})
+    assert panel.columns["y"].values.tolist() == [1.5, 4]
+
+
+def test_without_an_id_every_row_is_an_agent(read):
+    panel = read("x\n5\n5\n6\n")
+    assert (panel.agent.tolist(), panel.period.tolist()) == ([0, 1, 2], [0, 0, 0])
+
+
+def test_ids_are_text(read):
+    assert len(read("id,x\n07,1\n7,1\n9007199254740993,1\n9007199254740992,1\n").ids) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "section", "expected"),
+    [
+        (CLEAN + "2,1,0,heads\n", {}, "data.csv:7: id 2, period 1 is also on line 6"),
+        (CLEAN + "3,0.5,0,heads\n", {}, "data.csv:7: id 3: the period is 0.5"),
+        (CLEAN + ",0,0,heads\n", {}, "data.csv:7: no id"),
+        (CLEAN + "3,0", {}, "data.csv:7: this row has 2 fields"),
+        (CLEAN + "3,0,1,heads,9\n", {}, "data.csv:7: this row has 5 fields"),
+        ("id,x,x\n1,2,3\n", {}, "'x' appears 2 times"),
+        ("id,x\n", {}, "no rows"),
+        ("", {}, "empty"),
+        (CLEAN.replace("-2.25", "oops"), {"columns": {"y": "x + 1"}}, "data.csv:4 holds 'oops'"),
+        (
+            CLEAN,
+            {"columns": {"y": "log(x)"}},
+            "id 1, period 3: 'y' is undefined, because of log(-2.25)",
+        ),
+        (CLEAN, {"columns": {"y": "[1, 2][period]"}}, "position 3 of a list"),
+        (CLEAN, {"columns": {"y": "perod"}}, "Did you mean 'period'?"),
+        (CLEAN, {"columns": {"choise": "x"}}, "Did you mean 'choice'?"),
+        (CLEAN, {"id": "person"}, "unknown column 'person'"),
+        (CLEAN, {"where": "period > 9"}, "keeps none"),
+        (CLEAN, {"weight": "period + 1"}, "id 1, period 1: the weight changes"),
+        (CLEAN, {"weight": "id - 1"}, "not a positive number"),
+    ],
+)
+def test_faults_name_the_line(content, section, expected, read):
+    with pytest.raises(dynest.InputError) as caught:
+        read(content, **section)
+    assert expected in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["d.xlsx", "d.dta", "d.parquet", "d.csv"])
+def test_damaged_files(name, read):
+    with pytest.raises(dynest.InputError, match=name):
+        read(bytes(range(255, -1, -1)) * 4, name)

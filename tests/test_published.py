@@ -1,0 +1,60 @@
+"""Published results, from the reference specs as written and from the bundled examples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dynest
+from tests.specs import CONFIGS
+
+TABLE_IX = [
+    ("group == 4", 0.9999, (10.075, 2.293), (1.582, 0.639), -3304.155),
+    ("group == 4", 0, (7.6358, 71.513), (0.720, 13.778), -3306.03),
+    ("group <= 3", 0.9999, (11.727, 4.826), (2.602, 1.792), -2703.35),
+    ("group <= 4", 0.9999, (9.756, 2.628), (1.227, 0.618), -6050.64),
+]
+
+
+def spec_path(reference, name):
+    if not (path := reference.parent / "specs" / name).is_file():
+        pytest.skip("the reference specs are not beside the reference data")
+    return path
+
+
+def assert_row(results, estimates, errors, loglik):
+    assert results.status == "converged"
+    table = results.parameters.loc[["RC", "theta"]]
+    assert table["estimate"].tolist() == pytest.approx(estimates, abs=0.002)
+    assert table["se"].tolist() == pytest.approx(errors, rel=0.02)
+    assert results.summary["loglik"] == pytest.approx(loglik, abs=0.01)
+
+
+@pytest.mark.parametrize("row", TABLE_IX)
+def test_rusts_table_ix(row, reference):
+    settings = {"data.where": row[0], "parameters.beta": row[1]}
+    assert_row(
+        dynest.estimate(dynest.load(spec_path(reference, "bus.yaml"), set=settings)), *row[2:]
+    )
+    example = dynest.load(CONFIGS / "bus.yaml", set=settings, data=reference / "rust_bus.csv")
+    assert_row(dynest.estimate(example), *row[2:])
+
+
+@pytest.mark.parametrize("optimizer", ["bhhh", "bfgs", "l-bfgs-b", "nelder-mead"])
+def test_every_optimizer_gives_rusts_estimates(optimizer, reference):
+    spec = dynest.load(spec_path(reference, "bus.yaml"), set={"estimator.optimizer": optimizer})
+    assert_row(dynest.estimate(spec), *TABLE_IX[0][2:])
+
+
+@pytest.mark.parametrize("bundled", [False, True])
+def test_keane_and_wolpins_shares(bundled, reference):
+    results = dynest.simulate(
+        CONFIGS / "careers.yaml" if bundled else spec_path(reference, "careers_1994.yaml")
+    )
+    assert results.summary["n_states"] == 163_410
+    panel = results.tables["panel"]
+    shares = pd.crosstab(panel["period"], panel["choice"], normalize="index")
+    published = pd.read_csv(reference / "careers_1994_shares_1.csv")[["a", "b", "edu", "home"]]
+    assert (
+        np.abs(shares[["a", "b", "school", "home"]].to_numpy() - published.to_numpy()).mean()
+        < 0.015
+    )
