@@ -1,18 +1,21 @@
 """The `dynest` command."""
 
+import inspect
 import io
 import json
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import dynest
 from dynest.cli.exits import NOT_CONVERGED, exit_codes, tell, warn
 from dynest.cli.progress import progress_for
+from dynest.runtime.journal import Progress
 
 if TYPE_CHECKING:
     from dynest.results import Results
@@ -66,8 +69,17 @@ def _options(
     pass
 
 
-@app.command()
-def check(
+@dataclass(frozen=True)
+class Job:
+    """A loaded spec, with the options that every command on a spec takes."""
+
+    spec: "Spec"
+    out: Path | None
+    threads: int | None
+    progress: Progress
+
+
+def _job(
     spec: SpecFile,
     out: Out = None,
     data: Data = None,
@@ -76,88 +88,68 @@ def check(
     from_run: FromRun = None,
     threads: Threads = None,
     quiet: Quiet = False,
-) -> None:
+) -> Job:
+    loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
+    return Job(loaded, out, threads, progress_for(quiet))
+
+
+def spec_command(command: Callable[..., None]) -> None:
+    """Register a function of a job, and of any options of its own, as a command."""
+    shared = inspect.signature(_job).parameters
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    def run(**options: Any) -> None:
+        with exit_codes():
+            command(_job(**{name: options.pop(name) for name in shared}), **options)
+
+    run.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore[attr-defined]
+    app.command(command.__name__, help=command.__doc__)(run)
+
+
+@spec_command
+def check(job: Job) -> None:
     """Print every fault, or the model's size and the estimators that apply."""
-    with exit_codes():
+    from dynest.report.terminal import show_check
+
+    if job.out is not None:
         from dynest.report.folder import check_writable
-        from dynest.report.terminal import show_check
 
-        loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
-        if out is not None:
-            check_writable(out)
-        checked = dynest.check(loaded, threads=threads, progress=progress_for(quiet))
-        show_check(loaded.title, checked.size, checked.estimators)
-        warn(checked.warnings)
+        check_writable(job.out)
+    checked = dynest.check(job.spec, threads=job.threads, progress=job.progress)
+    show_check(job.spec.title, checked.size, checked.estimators)
+    warn(checked.warnings)
 
 
-@app.command()
+@spec_command
 def solve(
-    spec: SpecFile,
-    out: Out = None,
-    data: Data = None,
-    seed: Seed = None,
-    settings: Settings = None,
-    from_run: FromRun = None,
-    threads: Threads = None,
-    quiet: Quiet = False,
+    job: Job,
     full: Annotated[
         bool, typer.Option("--full", help="Write solution.csv even above a million states.")
     ] = False,
 ) -> None:
     """Find the value and the choice probabilities in every state."""
-    with exit_codes():
-        loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
-        _run("solve", partial(dynest.solve, full=full), loaded, out, threads, quiet)
+    _run("solve", partial(dynest.solve, full=full), job)
 
 
-@app.command()
-def simulate(
-    spec: SpecFile,
-    out: Out = None,
-    data: Data = None,
-    seed: Seed = None,
-    settings: Settings = None,
-    from_run: FromRun = None,
-    threads: Threads = None,
-    quiet: Quiet = False,
-) -> None:
+@spec_command
+def simulate(job: Job) -> None:
     """Draw a panel from the model."""
-    with exit_codes():
-        loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
-        _run("simulate", dynest.simulate, loaded, out, threads, quiet)
+    _run("simulate", dynest.simulate, job)
 
 
-@app.command()
-def estimate(
-    spec: SpecFile,
-    out: Out = None,
-    data: Data = None,
-    seed: Seed = None,
-    settings: Settings = None,
-    from_run: FromRun = None,
-    threads: Threads = None,
-    quiet: Quiet = False,
-) -> None:
+@spec_command
+def estimate(job: Job) -> None:
     """Estimate the free parameters from data."""
-    with exit_codes():
-        loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
-        _run("estimate", dynest.estimate, loaded, out, threads, quiet)
+    _run("estimate", dynest.estimate, job)
 
 
-def _run(
-    command: str,
-    action: Callable[..., "Results"],
-    spec: "Spec",
-    out: Path | None,
-    threads: int | None,
-    quiet: bool,
-) -> None:
+def _run(command: str, action: Callable[..., "Results"], job: Job) -> None:
     from dynest.report.folder import check_writable
     from dynest.report.terminal import show_results
 
-    folder = out or spec.results_folder(command)
+    folder = job.out or job.spec.results_folder(command)
     check_writable(folder)
-    results = action(spec, threads=threads, progress=progress_for(quiet))
+    results = action(job.spec, threads=job.threads, progress=job.progress)
     try:
         kept = dynest.save(results, folder)
     finally:
