@@ -79,6 +79,12 @@ def check(
         }
         if panel is not None:
             size |= {"n_agents": len(panel.ids), "n_observations": len(panel)}
+        if (
+            panel is not None
+            and run.spec.document.estimator.method == "ml"
+            and not METHODS["ml"].obstacles(run.model)
+        ):
+            run.model.likelihood(panel).loglik(run.model.parameters.values)
         reasons = {name: method.obstacles(run.model) for name, method in METHODS.items()}
         estimators = {
             name: "; ".join(f.message for f in found) or None for name, found in reasons.items()

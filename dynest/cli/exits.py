@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from dynest.faults import InputError, counted
+from dynest.faults import InputError
 
 DEBUG_VARIABLE = "DYNEST_DEBUG"
 UNEXPECTED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
@@ -28,8 +28,6 @@ def exit_codes() -> Iterator[None]:
         yield
     except InputError as error:
         tell(str(error))
-        if len(error.faults) > 1:
-            tell(f"\n{counted(len(error.faults), 'fault')}.")
         sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         tell("Interrupted.")

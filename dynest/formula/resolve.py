@@ -106,7 +106,8 @@ class _Resolver:
         if self.data:
             hint = suggestion(step.text, self.scope.names(), "The file has:")
             raise _fault(step, f"unknown column '{step.text}'", hint)
-        raise _fault(step, f"unknown name '{step.text}'", suggestion(step.text, self.scope.names()))
+        hint = suggestion(step.text, self.scope.names()) or "If it is a label, put it in quotes."
+        raise _fault(step, f"unknown name '{step.text}'", hint)
 
     def check_call(self, step: Step) -> None:
         known = _DATA_FUNCTIONS if self.data else _FUNCTIONS

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -157,8 +158,14 @@ class Checks:
 
 
 def first_point(bindings: Bindings, marked: Flags | np.bool_) -> dict[str, Numbers]:
-    """The bindings' values at the first marked cell of their common grid."""
-    shape = np.broadcast_shapes(np.shape(marked), *(np.shape(x) for x in bindings.values()))
-    first = np.unravel_index(np.argmax(marked), np.shape(marked))
-    cell = (0,) * (len(shape) - len(first)) + first
-    return {key: np.float64(np.broadcast_to(x, shape)[cell]) for key, x in bindings.items()}
+    """The bindings' values at the first marked cell.
+
+    Draws and events share the last axis. Whichever the mark does not run over gives its first.
+    """
+    cell = np.unravel_index(np.argmax(marked), np.shape(marked))[::-1]
+
+    def at_cell(values: Numbers) -> Numbers:
+        sizes = zip_longest(np.shape(values)[::-1], cell[: np.ndim(values)], fillvalue=0)
+        return np.asarray(values)[tuple(n if n < size else 0 for size, n in sizes)[::-1]]
+
+    return {key: np.float64(at_cell(values)) for key, values in bindings.items()}

@@ -9,6 +9,7 @@ from dynest.arrays import Floats
 from dynest.optimize.bhhh import bhhh_steps
 from dynest.optimize.coordinates import Coordinates
 from dynest.optimize.problem import Criterion, Position, Problem, Slope
+from dynest.optimize.verdict import CONVERGED
 from dynest.runtime.journal import Journal, Report
 from dynest.runtime.streams import stream
 from dynest.spec.estimator import Stage
@@ -55,7 +56,9 @@ class Search:
                     *(self._perturbed(here, stage, (number, n)) for n in range(1, stage.starts)),
                 ]
                 ends = [
-                    self._run_stage(start, stage, n) for n, start in enumerate(starts, 1) if start
+                    self._with_fallback(start, stage, n)
+                    for n, start in enumerate(starts, 1)
+                    if start
                 ]
                 if len(ends) < len(starts):
                     lost = len(starts) - len(ends)
@@ -80,6 +83,15 @@ class Search:
             if (there := here.problem.at(here.x + step / 2**halvings)) is not None:
                 return there
         return None
+
+    def _with_fallback(self, start: Position, stage: Stage, number: int) -> Position:
+        """BHHH's long steps can lose a latent type for good. L-BFGS-B's short ones rarely do."""
+        end = self._run_stage(start, stage, number)
+        lost = end.effective.sum() < start.effective.sum() or end.measure > CONVERGED
+        if stage.name != "auto" or not lost or self.runs[-1].exhausted:
+            return end
+        other = self._run_stage(start, stage.model_copy(update={"name": "l-bfgs-b"}), number)
+        return other if other.value < end.value - 1e-7 * self.criterion.unit else end
 
     def _run_stage(self, here: Position, stage: Stage, start: int) -> Position:
         default = (

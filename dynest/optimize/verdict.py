@@ -57,7 +57,8 @@ def identification_warnings(end: Position, found: Identification) -> list[str]:
     )
     warnings = [
         f"'{name}' is not identified: it has no effect on the criterion at {value:.6g}. Fix it, "
-        "or see whether it is running off to infinity because some choice is never made."
+        "or see whether the search ran off to where some choice or latent type never occurs. "
+        "If so, try other starting values, or several 'starts'."
         for name, value in zip(names[found.no_effect], values[found.no_effect], strict=True)
     ]
     warnings += [

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from dynest.arrays import Array, Flags, Floats, Ints
-from dynest.faults import Fault, Faults, InputError, Place, counted, refusal, suggestion
-from dynest.formula.labels import number_text
+from dynest.faults import Fault, Faults, InputError, Place, counted, listing, refusal, suggestion
+from dynest.formula.expr import Expr, ordered
+from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar
 from dynest.formula.syntax import mentioned
 from dynest.panel.columns import FileColumns, cell_text
@@ -96,6 +97,11 @@ class _Builder:
         self.faults.raise_any()
 
         rows = np.flatnonzero(kept)
+        if self.columns.find(self.section.id or "id") is None and np.ptp(period[rows]) > 0:
+            self.journal.warn(
+                "The data have several periods but no 'id' column, so every row counts as another "
+                "agent. If this is a panel, the results are wrong: set 'id' under 'data'."
+            )
         present, agent = np.unique(agent[rows], return_inverse=True)
         columns: dict[str, Column] = {}
         weights = np.ones(len(present))
@@ -118,7 +124,21 @@ class _Builder:
 
     def formula(self, text: str, site: Site) -> Scalar:
         # A header such as "hourly wage" may be named as it is.
-        return self.columns.lookup(text) or self.reader.scalar(text, site)
+        scalar = self.columns.lookup(text) or self.reader.scalar(text, site)
+        self.warn_of_absent_labels(text, scalar.expr, site)
+        return scalar
+
+    def warn_of_absent_labels(self, text: str, formula: Expr, site: Site) -> None:
+        typed = {label_code(label): label for label in mentioned(text, "label")}
+        for test in ordered([formula]):
+            label = next((typed[a.value] for a in test.args if a.value in typed), None)
+            if test.op in ("eq", "ne") and label is not None and len(test.variables) == 1:
+                (name,) = test.variables
+                if (present := self.columns[name].labels) and label not in present:
+                    self.journal.warn(
+                        f"The column '{name}' never holds '{label}', which {site.title} compares "
+                        f"it with. It holds: {listing(sorted(present), 8)}."
+                    )
 
     def setting(self, key: str) -> Scalar | None:
         text, site = getattr(self.section, key), Site(("data", key), f"the data's '{key}'")

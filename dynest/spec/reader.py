@@ -164,6 +164,11 @@ class _Builder:
                 pairs[-1] = (pairs[-1][0], _joined(pairs[-1][1], key))
             elif in_braces and pairs and _is_open(pairs[-1][0]) and pairs[-1][1].value is None:
                 pairs[-1] = (_joined(pairs[-1][0], key), value)
+            elif in_braces and _is_blank(value) and not _is_open(key):
+                hint = (
+                    "Inside { }, a comma ends the value before it. Write numbers as 1900 and 0.5."
+                )
+                self.faults.add(f"'{key.value}' stands alone, with no value", key.place, hint)
             else:
                 pairs.append((key, value))
         return pairs
@@ -175,6 +180,11 @@ class _Builder:
                 self.faults.add("'<<' takes a mapping or a list of mappings", part.place)
             entries = {**part.entries, **entries}
         return entries
+
+
+def _is_blank(node: Node) -> bool:
+    """Nothing was typed, not even `null`."""
+    return node.value is None and node.end == (node.line, node.column)
 
 
 def _is_open(node: Node) -> bool:

@@ -70,7 +70,9 @@ def _mend(result: Validated, errors: list[Any], faults: Faults) -> bool:
     doomed: dict[Keys, None] = {}
     for error in errors:
         keys = _typed_keys(result.tree, error["loc"])
-        if not result.follows_from_cut(keys):
+        # A list whose only entry is wrong also counts as empty.
+        repeats = error["type"] == "too_short" and bool(result.tree.find(keys).value)
+        if not result.follows_from_cut(keys) and not repeats:
             faults.extend([_describe(error, result.tree.find(keys), keys)])
         # Cutting one entry of a list would shift the others.
         doomed[keys[: next((n for n, k in enumerate(keys) if isinstance(k, int)), None)]] = None
@@ -144,4 +146,6 @@ def _not_an_option(node: Node, keys: Keys, expected: str) -> Fault:
         return Fault(not_yet("'standard_errors: bootstrap'"), node.place)
     given = f", not '{node.value}'" if isinstance(node.value, str) else ""
     message = f"{_title(keys)} must be one of {listing(options)}{given}"
-    return Fault(message, node.place, suggestion(str(node.value), options) if given else "")
+    return Fault(
+        message, node.place, suggestion(str(node.value), set(options) - {"none"}) if given else ""
+    )

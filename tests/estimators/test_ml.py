@@ -229,7 +229,7 @@ def test_more_starts_find_a_higher_peak(load):
     assert one.parameters.loc["a", "estimate"] == pytest.approx(-1, abs=0.01)
     assert many.status == "converged"
     assert many.parameters.loc["a", "estimate"] == pytest.approx(math.log(3), abs=1e-4)
-    assert [run["start"] for run in many.summary["convergence"]["runs"]] == list(range(1, 9))
+    assert {run["start"] for run in many.summary["convergence"]["runs"]} == set(range(1, 9))
 
 
 def test_the_search_steps_back_from_undefined_payoffs(load):
@@ -292,3 +292,18 @@ def test_intervals_cover_the_truth(example, start, agents, load):
         [recovery_errors(load, text, seed, start, **settings) for seed in range(300)]
     )
     assert errors.abs().lt(1.96).mean().between(0.91, 0.985).all()
+
+
+@pytest.mark.parametrize(
+    ("data", "columns", "expected"),
+    [
+        ({"period": [0, 1], "exper": [0, 1], "choice": "work"}, {}, "no 'id' column"),
+        (
+            {"job": ["Yes", "No"]},
+            {"choice": "where(job == 'yes', 'work', 'home')"},
+            "never holds 'yes'",
+        ),
+    ],
+)
+def test_likely_slips_in_the_data_are_pointed_out(data, columns, expected, load):
+    assert expected in dynest.check(load(WORK, data, data__columns=columns)).warnings[0]

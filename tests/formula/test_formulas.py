@@ -122,7 +122,7 @@ def test_every_unknown_name_is_reported():
     errors = resolve("lamda + x * zzz", Scope())[1]
     assert [(error.start, error.hint) for error in errors] == [
         (0, "Did you mean 'lambda'?"),
-        (12, ""),
+        (12, "If it is a label, put it in quotes."),
     ]
 
 

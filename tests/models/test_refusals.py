@@ -196,3 +196,14 @@ def test_traits_must_be_given_and_constant(refused):
 )
 def test_what_ml_cannot_do(settings, expected, refused):
     assert expected in refused(WORK, rows("0,0,work"), **settings)
+
+
+def test_a_fault_is_placed_in_a_model_with_both_events_and_draws(refused):
+    assert "at period 3, exper = 3" in refused(
+        WAGES, model__events={"u2": EVENT | {"prob": "0.4 * exper"}}
+    )
+
+
+def test_check_scores_the_data(refused):
+    data = {"choice": ["work"], "wage": [-9]}
+    assert "wage = -9" in refused(WAGES, data, dynest.check, model__taste_shocks="logit")

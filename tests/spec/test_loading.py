@@ -194,3 +194,8 @@ def test_the_json_schema_accepts_the_examples_and_not_a_typo(path):
     jsonschema.validate(document, json_schema())
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(document | {"simulaton": {}}, json_schema())
+
+
+@pytest.mark.parametrize("payoff", ["1,900", "base - 0,5 * exper", "0, availible: "])
+def test_a_stray_comma_does_not_cut_a_value_short(payoff, refused):
+    assert "stands alone" in refused(WORK.replace("payoff: 0", f"payoff: {payoff}"))

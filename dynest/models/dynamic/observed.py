@@ -162,7 +162,8 @@ class _Observer:
             gap = np.nanmax(np.abs(values - own.support[own.nearest(values)]))
             self.journal.warn(
                 f"In {self.panel.count(off)}, '{own.name}' was moved to the nearest point of its "
-                f"ar1 grid ({own.support[0]:.4g} to {own.support[-1]:.4g}), by at most {gap:.3g}."
+                f"ar1 grid ({own.support[0]:.4g} to {own.support[-1]:.4g}), by at most {gap:.3g}. "
+                "Such rounding biases its coefficients: raise 'points' until they stop moving."
             )
 
     def rebuild(self) -> None:

@@ -18,7 +18,10 @@ from dynest.models.protocols import Output, Scores
 from dynest.spec.parameters import Parameters
 
 _LARGEST_EXPONENT = 300.0
-_ZERO_HINT = "Check the data, or start from other values; a probability may be at 0."
+_ZERO_HINT = (
+    "Check the data: an outcome may be outside its formula's range, as a wage of 0 or a code for"
+    " missing is. Or a probability may be at 0."
+)
 
 
 @dataclass(frozen=True)
