@@ -119,7 +119,9 @@ def _without_blank_rows(frame: pd.DataFrame, lines: Ints) -> tuple[pd.DataFrame,
 def _read_excel(path: Path, digest: str, content: io.BytesIO) -> DataFile:
     with pd.ExcelFile(content, engine="calamine") as book:
         sheets = book.sheet_names
-        cells = book.parse(header=None, dtype=object, keep_default_na=False, na_values=[""])
+        cells = pd.read_excel(
+            book, header=None, dtype=object, keep_default_na=False, na_values=[""]
+        )
     cells, lines = _without_blank_rows(cells, np.arange(1, len(cells) + 1))
     if cells.empty:
         raise refusal(f"the first sheet, '{sheets[0]}', is empty", Place(str(path)))

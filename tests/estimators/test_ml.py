@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from scipy import special
 
 import dynest
@@ -281,9 +282,8 @@ def test_the_discount_is_recovered(load):
     [("bus", {"RC": 5, "theta": 1}, 400), ("union", {"switching_cost": 0.5}, 3000)],
 )
 def test_intervals_cover_the_truth(example, start, agents, load):
-    text = (CONFIGS / f"{example}.yaml").read_text()
+    text = yaml.safe_load((CONFIGS / f"{example}.yaml").read_text()) | {"data": None}
     settings = {
-        "data": None,
         "simulation": {"agents": agents, "periods": 120 if example == "bus" else 10},
     }
     if example == "union":

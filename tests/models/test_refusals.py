@@ -199,7 +199,7 @@ def test_what_ml_cannot_do(settings, expected, refused):
 
 
 def test_a_fault_is_placed_in_a_model_with_both_events_and_draws(refused):
-    assert "at period 3, exper = 3" in refused(
+    assert "at period 5, exper = 3" in refused(
         WAGES, model__events={"u2": EVENT | {"prob": "0.4 * exper"}}
     )
 

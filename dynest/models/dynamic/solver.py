@@ -19,7 +19,7 @@ from dynest.models.dynamic.linear import PolicySystem
 from dynest.models.dynamic.space import Space
 from dynest.models.names import Point
 
-DEFAULT_TOLERANCE = 1e-8
+DEFAULT_TOLERANCE = 1e-9
 MAX_NEWTON_STEPS = 500
 _NOISE = 1e-4
 
