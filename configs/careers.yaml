@@ -1,10 +1,8 @@
 # School, home and two occupations over 40 years: Keane and Wolpin (1994), first parameter set.
 #
-#   dynest simulate careers.yaml
-#
-# To start from your own people, with the columns id, period and the four states:
-#
-#   dynest simulate careers.yaml --data people.csv --set simulation=null
+#   dynest simulate careers.yaml --set simulation.agents=2000
+#   dynest estimate careers.yaml --data results/careers/simulate/panel.csv
+#   dynest counterfactual careers.yaml --from results/careers/estimate
 name: Careers
 model:
   kind: dynamic
@@ -45,3 +43,22 @@ parameters:
 
 solution: {draws: 500}
 simulation: {agents: 10000}
+
+moments:
+  - {shares: choice, by: period, where: period < 10}
+  - {shares: choice, by: floor(period / 5), where: period >= 10}
+  - {transitions: choice}
+  - {mean: log(wage), by: [choice, floor(period / 5)]}
+  - ols: log(wage)
+    regressors: [schooling, exp_a, exp_a^2, exp_b, exp_b^2]
+    by: choice
+    residual_sd: true
+  - {ols: school, regressors: [enrolled, schooling >= 12, schooling, period], where: period < 15}
+  - {ols: home, regressors: [schooling, exp_a, exp_b]}
+  - {ols: a, regressors: [schooling, exp_a, exp_b], where: a or b}
+
+estimator: {method: smm, replications: 5}
+
+counterfactuals:
+  subsidy:  # $500 a year of college
+    parameters: {"school_value[schooling >= 12]": "school_value[schooling >= 12] + 500"}

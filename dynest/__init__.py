@@ -9,15 +9,26 @@ from dynest.faults import InputError
 from dynest.version import __version__
 
 if TYPE_CHECKING:
-    from dynest.api.commands import check, estimate, load, save, simulate, solve
+    from dynest.api.commands import check, counterfactual, estimate, save, simulate, solve
+    from dynest.api.loading import load
 
-__all__ = ["InputError", "__version__", "check", "estimate", "load", "save", "simulate", "solve"]
+__all__ = [
+    "InputError",
+    "__version__",
+    "check",
+    "counterfactual",
+    "estimate",
+    "load",
+    "save",
+    "simulate",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `dynest --help` starts at once.
     if name in __all__:
-        from dynest.api import commands
+        from dynest.api import commands, loading
 
-        return getattr(commands, name)
+        return getattr(loading if name == "load" else commands, name)
     raise AttributeError(f"module 'dynest' has no attribute '{name}'")

@@ -15,7 +15,7 @@ from dynest.spec.spec import Spec
 RESULTS_FORMAT = 1
 Status = Literal["converged", "not_converged", "failed", "evaluated", "done"]
 
-_Z_95 = NormalDist().inv_cdf(0.975)
+Z_95 = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ def parameter_table(parameters: Parameters, covariance: Floats | None = None) ->
     columns = {
         "estimate": estimates,
         "se": errors,
-        "lower_95": estimates - _Z_95 * errors,
-        "upper_95": estimates + _Z_95 * errors,
+        "lower_95": estimates - Z_95 * errors,
+        "upper_95": estimates + Z_95 * errors,
         "fixed": np.array([entry.fixed for entry in parameters], dtype=bool),
     }
     return pd.DataFrame(columns, index=pd.Index([e.name for e in parameters], name="parameter"))

@@ -1,60 +1,24 @@
-"""Load a spec, and check, solve, simulate or estimate it."""
+"""The commands, as functions of a spec."""
 
-import platform
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cache
-from importlib import metadata
-from os import PathLike
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
-
-from dynest.arrays import Floats
+from dynest.api.loading import PathName
+from dynest.api.run import Run, running
+from dynest.estimators.method import Fit
 from dynest.estimators.registry import METHODS, method_of
-from dynest.faults import Faults, refusal
-from dynest.models.build import build_model
+from dynest.faults import Fault, Faults, InputError
 from dynest.models.protocols import Output
 from dynest.panel.panel import Panel
-from dynest.panel.read import build_panel, has_data, open_data
-from dynest.report.record import parameter_values, read_record
-from dynest.results import Results, Status, parameter_table
-from dynest.runtime.journal import Journal, Progress
-from dynest.runtime.threads import numerical_work
-from dynest.spec.load import Overrides, load_spec
+from dynest.panel.read import has_data
+from dynest.results import Results
+from dynest.runtime.journal import Progress
 from dynest.spec.spec import Spec
-
-PathName = str | PathLike[str]
-
-
-def load(
-    path: PathName,
-    *,
-    set: Mapping[str, object] | Sequence[str] = (),
-    data: PathName | None = None,
-    seed: int | None = None,
-    from_run: PathName | None = None,
-) -> Spec:
-    """Read and check a spec. The keywords do what --set, --data, --seed and --from do.
-
-    `set` is a mapping such as {"parameters.RC": 8}, or a list such as ["parameters.RC=8"].
-    """
-    values, notes = None, []
-    if from_run is not None:
-        record = read_record(Path(from_run))
-        values = parameter_values(record, Path(from_run))
-        if record.get("status") == "not_converged":
-            notes.append(f"The parameter values come from a run that did not converge, {from_run}.")
-    settings = [set] if isinstance(set, str) else set
-    spec = load_spec(
-        Path(path), Overrides(values, settings, None if data is None else Path(data), seed)
-    )
-    with numerical_work():
-        build_model(spec, Journal())
-    return replace(spec, warnings=(*spec.warnings, *notes))
+from dynest.studies.counterfactual import counterfactuals
+from dynest.studies.fit import FitTests
+from dynest.studies.intervals import full_covariance
+from dynest.studies.returns import returns_table
 
 
 @dataclass(frozen=True)
@@ -70,7 +34,7 @@ def check(
     spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
 ) -> Checked:
     """Check the model in every state, and the data if there are any. Raises `InputError`."""
-    with _running(spec, threads, progress) as run:
+    with running(spec, threads, progress) as run:
         panel = run.panel() if has_data(run.spec) else None
         size = {
             **run.model.describe(panel),
@@ -79,13 +43,13 @@ def check(
         }
         if panel is not None:
             size |= {"n_agents": len(panel.ids), "n_observations": len(panel)}
-        if (
-            panel is not None
-            and run.spec.document.estimator.method == "ml"
-            and not METHODS["ml"].obstacles(run.model)
-        ):
-            run.model.likelihood(panel).loglik(run.model.parameters.values)
         reasons = {name: method.obstacles(run.model) for name, method in METHODS.items()}
+        name = run.spec.document.estimator.method
+        if panel is not None and name in METHODS and not reasons[name]:
+            METHODS[name].check(run.spec, run.model, panel, run.journal)
+            FitTests(run.spec, run.model.design(panel))
+        if not run.spec.document.moments:
+            reasons["smm"].append(Fault("the spec has no 'moments'"))
         estimators = {
             name: "; ".join(f.message for f in found) or None for name, found in reasons.items()
         }
@@ -101,7 +65,7 @@ def solve(
     progress: Progress | None = None,
 ) -> Results:
     """Values and choice probabilities in every state. Above a million states, only if `full`."""
-    with _running(spec, threads, progress) as run:
+    with running(spec, threads, progress) as run:
         return run.finished("solve", run.model.solve(run.population(), full))
 
 
@@ -109,7 +73,7 @@ def simulate(
     spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
 ) -> Results:
     """A panel drawn from the model at the spec's parameter values."""
-    with _running(spec, threads, progress) as run:
+    with running(spec, threads, progress) as run:
         return run.finished("simulate", run.model.simulate(run.population()))
 
 
@@ -117,15 +81,58 @@ def estimate(
     spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
 ) -> Results:
     """Estimate the free parameters. Look at `status` before using the numbers."""
-    with _running(spec, threads, progress) as run:
+    with running(spec, threads, progress) as run:
         method, faults = method_of(run.spec), Faults()
         faults.extend(method.obstacles(run.model))
         with faults.gathering():
             panel = run.panel()
         faults.raise_any()
+        with run.journal.timing("fit_tests"):
+            fit_tests = _fit_tests(run, panel)
         fit = method.run(run.spec, run.model, panel, run.journal)
-        output = Output(fit.tables, {"method": method.name, **fit.summary})
+        output = _with_studies(run, panel, fit, fit_tests)
+        output = Output(output.tables, {"method": method.name, **output.summary})
         return run.finished("estimate", output, fit.status, fit.values, fit.covariance)
+
+
+def _fit_tests(run: Run, panel: Panel) -> FitTests | None:
+    try:
+        design = run.model.design(panel)
+    except InputError as error:  # if it stops the estimator too, that will say so
+        run.journal.warn(f"There are no fit tests: {error.faults[0].message}.")
+        return None
+    return FitTests(run.spec, design)
+
+
+def _with_studies(run: Run, panel: Panel, fit: Fit, fit_tests: FitTests | None) -> Output:
+    tables, summary, journal = dict(fit.tables), dict(fit.summary), run.journal
+    if fit_tests is not None:
+        with journal.timing("fit_tests"):
+            tested = fit_tests.run(fit.values, "fit" not in tables, journal)
+        tables.update(tested.tables)
+        if tests := {**summary.get("tests", {}), **tested.summary.get("tests", {})}:
+            summary["tests"] = tests
+    if (table_at := run.model.returns(panel)) is not None:
+        estimates = run.model.parameters.at(fit.values)
+        covariance = (
+            None if fit.status == "not_converged" else full_covariance(estimates, fit.covariance)
+        )
+        with journal.timing("returns"):
+            tables["returns"] = returns_table(
+                table_at, estimates, covariance, run.spec.document.seed, journal
+            )
+    return Output(tables, summary)
+
+
+def counterfactual(
+    spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
+) -> Results:
+    """Compare the spec's scenarios with its baseline. Load it `from_run` to get intervals."""
+    with running(spec, threads, progress) as run:
+        panel = run.population()
+        with run.journal.timing("simulate"):
+            output = counterfactuals(run.spec, run.model, panel, run.journal)
+        return run.finished("counterfactual", output)
 
 
 def save(results: Results, folder: PathName) -> Path | None:
@@ -136,81 +143,3 @@ def save(results: Results, folder: PathName) -> Path | None:
     from dynest.report.folder import save_results  # plotting is slow to import
 
     return save_results(results, Path(folder))
-
-
-@contextmanager
-def _running(
-    spec: Spec | PathName, threads: int | None, progress: Progress | None
-) -> Iterator["_Run"]:
-    if threads is not None and threads < 1:
-        raise refusal(f"the number of threads must be at least 1, not {threads}")
-    with numerical_work(threads):
-        yield _Run(spec if isinstance(spec, Spec) else load(spec), Journal(progress))
-
-
-class _Run:
-    def __init__(self, spec: Spec, journal: Journal) -> None:
-        self.started = time.perf_counter()
-        self.spec = spec
-        self.journal = journal
-        self.hashes = {"spec": spec.digest()}
-        journal.seconds.update(read=0.0, build=0.0, compile=0.0)
-        journal.warnings += spec.warnings
-        with journal.timing("build"):
-            self.model = build_model(spec, journal)
-
-    def panel(self) -> Panel:
-        with self.journal.timing("read"):
-            panel = build_panel(self.spec, open_data(self.spec), self.model.wanted, self.journal)
-        self.hashes["data"] = panel.digest
-        return panel
-
-    def population(self) -> Panel | None:
-        """The data, if they and not the model's own distributions say who the agents are."""
-        if has_data(self.spec) and self.spec.document.simulation.agents is None:
-            return self.panel()
-        if has_data(self.spec) and self.spec.tree.find(("data", "file")).source.is_option:
-            self.journal.warn(
-                "The data were not used, since simulation.agents is given. To start from the "
-                "data's agents, add: --set simulation.agents=null"
-            )
-        return None
-
-    def finished(
-        self,
-        command: str,
-        output: Output,
-        status: Status = "done",
-        values: Floats | None = None,
-        covariance: Floats | None = None,
-    ) -> Results:
-        parameters = self.spec.parameters if values is None else self.spec.parameters.at(values)
-        table, journal = parameter_table(parameters, covariance), self.journal
-        tables = {name: pd.DataFrame(columns) for name, columns in output.tables.items()}
-        if covariance is not None:
-            names = table.index[parameters.free]
-            tables["covariance"] = pd.DataFrame(covariance, index=names, columns=list(names))
-        provenance = {
-            "hashes": self.hashes,
-            "libraries": _libraries(),
-            "kernels_compiled": journal.kernels_compiled,
-        }
-        timing = {**journal.seconds, "total": time.perf_counter() - self.started}
-        return Results(
-            command,
-            status,
-            self.spec,
-            parameters,
-            table,
-            tables,
-            output.summary,
-            tuple(journal.warnings),
-            timing,
-            provenance,
-        )
-
-
-@cache
-def _libraries() -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pandas")}
-    return {"python": platform.python_version(), **versions}

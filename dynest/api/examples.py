@@ -5,6 +5,7 @@ from pathlib import Path
 
 from dynest.faults import refusal, suggestion
 
+_PARENT = re.compile(r"^extends: (\S+)", re.MULTILINE)
 _DATA_FILE = re.compile(r"(?<=file: )\.\./data/(\S+)")
 
 
@@ -19,16 +20,19 @@ def example_names() -> list[str]:
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """Write an example's spec, then its data, side by side. Nothing is overwritten."""
+    """Write an example's spec, then what it needs, side by side. Nothing is overwritten."""
     name = name.removesuffix(".yaml")
     if name not in example_names():
         hint = suggestion(name, example_names(), "The examples are:")
         raise refusal(f"there is no example '{name}'", hint=hint)
-    text = (_bundle() / "configs" / f"{name}.yaml").read_text(encoding="utf-8")
-    contents = {folder / f"{name}.yaml": _DATA_FILE.sub(r"\1", text).encode()}
-    for file in _DATA_FILE.findall(text):
-        for each in (file, "CREDITS.md"):
-            contents[folder / each] = (_bundle() / "data" / each).read_bytes()
+    contents, specs = {}, [f"{name}.yaml"]
+    for spec in specs:
+        text = (_bundle() / "configs" / spec).read_text(encoding="utf-8")
+        contents[folder / spec] = _DATA_FILE.sub(r"\1", text).encode()
+        specs += _PARENT.findall(text)
+        for file in _DATA_FILE.findall(text):
+            for each in (file, "CREDITS.md"):
+                contents[folder / each] = (_bundle() / "data" / each).read_bytes()
     try:
         for path, content in contents.items():
             if path.exists() and path.read_bytes() != content:

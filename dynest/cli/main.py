@@ -143,6 +143,12 @@ def estimate(job: Job) -> None:
     _run("estimate", dynest.estimate, job)
 
 
+@spec_command
+def counterfactual(job: Job) -> None:
+    """Compare the spec's scenarios with its baseline. With --from, with intervals."""
+    _run("counterfactual", dynest.counterfactual, job)
+
+
 def _run(command: str, action: Callable[..., "Results"], job: Job) -> None:
     from dynest.report.folder import check_writable
     from dynest.report.terminal import show_results
@@ -177,9 +183,10 @@ def init(
         if example is None:
             print(f"The examples are: {', '.join(example_names())}.")
             return
-        spec, *data = copy_example(example, out)
-        print(f"Wrote {', '.join(map(str, [spec, *data]))}")
-        print(f"Next: dynest {'estimate' if data else 'simulate'} {spec}")
+        written = copy_example(example, out)
+        has_data = any(path.suffix == ".csv" for path in written)
+        print(f"Wrote {', '.join(map(str, written))}")
+        print(f"Next: dynest {'estimate' if has_data else 'simulate'} {written[0]}")
 
 
 @app.command()

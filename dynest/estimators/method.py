@@ -28,6 +28,8 @@ class Method:
     name: str
     title: str
     needs: tuple[Capability, ...]
+    check: Callable[[Spec, Model, Panel, Journal], None]
+    """Raises the faults that `run` would, without searching."""
     run: Callable[[Spec, Model, Panel, Journal], Fit]
 
     def obstacles(self, model: Model) -> list[Fault]:

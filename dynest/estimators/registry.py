@@ -2,10 +2,11 @@
 
 from dynest.estimators.method import Method
 from dynest.estimators.ml import ML
+from dynest.estimators.smm import SMM
 from dynest.faults import listing, not_yet, refusal
 from dynest.spec.spec import Spec
 
-METHODS = {method.name: method for method in (ML,)}
+METHODS = {method.name: method for method in (ML, SMM)}
 
 
 def method_of(spec: Spec) -> Method:

@@ -25,6 +25,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
     "abs": lambda x, y: apply("where", apply("lt", x, 0), -1, 1),
     "logistic": lambda x, y: y * apply("logistic", -x),
     "normcdf": lambda x, y: _density(x),
+    "log_normcdf": lambda x, y: apply("exp", -0.5 * (x * x) - y) * (1 / math.sqrt(2 * math.pi)),
     "norminv": lambda x, y: 1 / _density(y),
 }
 
@@ -55,6 +56,8 @@ def _chain(expr: Expr, inner: list[Expr]) -> Expr:
         return apply("where", apply("le" if op == "min" else "ge", x, y), dx, dy)
     if op in ("where", "index"):
         return ZERO if all(slope is ZERO for slope in inner[1:]) else apply(op, x, *inner[1:])
+    if op == "excess":
+        return y * dx
     if op == "rouwenhorst":
         return apply("rouwenhorst_slope", *expr.args) * dx
     # At a state of 0, sqrt(a * state) and state**a have slope 0 in a, not 0 times infinity.
@@ -65,13 +68,19 @@ def _chain(expr: Expr, inner: list[Expr]) -> Expr:
 
 
 def jumps_in(roots: Iterable[Expr]) -> frozenset[str]:
-    """The variables inside a comparison, a rounding, a condition or a position in a list."""
+    """The variables inside a comparison, a rounding, a condition or a position in a list.
+
+    Whether a variable is missing does not depend on its value, so that test is no jump.
+    """
     found: set[str] = set()
+    used: dict[Expr, frozenset[str]] = {}
     for expr in ordered(roots):
+        inside = [used[arg] for arg in expr.args if expr.op != "is_missing"]
+        used[expr] = frozenset().union(*inside) if expr.args else expr.variables
         if expr.op in STEP_OPERATIONS:
-            found |= expr.variables
+            found |= used[expr]
         elif expr.op in ("where", "index"):
-            found |= expr.args[0].variables
+            found |= inside[0]
     return frozenset(found)
 
 

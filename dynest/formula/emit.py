@@ -1,15 +1,21 @@
 """Write operations as scalar Python for numba. Nothing a user typed is copied but numbers."""
 
 import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
 
 PRELUDE = """\
 import math
 
 import numpy as np
 
-from dynest.runtime.vectors import use_wide_vectors
+from dynest.runtime.vectors import assume_no_overlap, power_of_two, use_wide_vectors
 """
 
+_TAIL_SCALE = 0.2
 _TESTS = {
     "lt": "{0} < {1}",
     "le": "{0} <= {1}",
@@ -33,6 +39,7 @@ _TEMPLATES = {
     **{name: f"np.{name}({{0}})" for name in ("exp", "log", "sqrt", "abs", "floor", "ceil")},
     "logistic": "1.0 / (1.0 + np.exp(-{0}))",
     "normcdf": f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})",
+    "is_missing": "1.0 if {0} != {0} else 0.0",
     "not": "math.nan if {0} != {0} else (1.0 if {0} == 0.0 else 0.0)",
     "where": "math.nan if {0} != {0} else ({1} if {0} != 0.0 else {2})",
     **{op: f"{_EITHER_UNDEFINED}(1.0 if {test} else 0.0)" for op, test in _TESTS.items()},
@@ -55,3 +62,65 @@ def emit_operation(op: str, target: str, args: list[str]) -> list[str]:
         f"{target} = {item} if {args[0]} == {n} else {target}" for n, item in enumerate(args[1:])
     ]
     return [f"{target} = math.nan", *picks]
+
+
+def emit_vectorized(op: str, target: str, args: list[str]) -> list[str]:
+    """As `emit_operation`, but with exp and the normal cdf as polynomials, good to about 1e-14.
+
+    A call to the C library would keep the whole loop scalar.
+    """
+    x, part = args[0], f"{target}_"
+    if op == "exp":
+        return [*_exp(target, x), f"{target} = math.inf if {x} > 709.0 else {target}"]
+    if op == "logistic":
+        return [*_exp(part, f"-{x}"), f"{target} = 1.0 / (1.0 + {part})"]
+    if op == "excess":
+        return [
+            *_exp(part, f"-0.5 * {x} * {x}"),
+            f"{target} = {x} * {args[1]} + {part} * {(2 * math.pi) ** -0.5!r}",
+        ]
+    if op != "normcdf":
+        return emit_operation(op, target, args)
+    return [
+        *_exp(part, f"-0.5 * {x} * {x}"),
+        f"{part}t = 1.0 / (1.0 + {_TAIL_SCALE!r} * abs({x}))",
+        f"{part}u = 2.0 * {part}t - 1.0",
+        f"{part} *= {part}t * {_horner(_tail_coefficients(), f'{part}u')}",
+        f"{target} = 1.0 - {part} if {x} > 0.0 else {part}",
+    ]
+
+
+def _exp(target: str, argument: str) -> list[str]:
+    x, k = f"{target}x", f"{target}k"
+    taylor = [1 / math.factorial(n) for n in range(13)]
+    return [
+        f"{x} = {argument}",
+        f"{x} = -708.0 if {x} < -708.0 else (709.0 if {x} > 709.0 else {x})",
+        f"{k} = np.floor({x} * {1 / math.log(2)!r} + 0.5)",
+        f"{x} -= {k} * {math.log(2)!r}",
+        f"{target} = power_of_two({k}) * {_horner(taylor, x)}",
+    ]
+
+
+def _horner(coefficients: list[float], x: str) -> str:
+    text = repr(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        text = f"({coefficient!r} + {x} * {text})"
+    return text
+
+
+@cache
+def _tail_coefficients() -> list[float]:
+    """Phi(-x) exp(x^2 / 2) / t as a polynomial in 2t - 1, where t = 1 / (1 + x * scale)."""
+
+    def ratio(u: Any) -> Any:
+        t = (u + 1) / 2
+        return special.erfcx((1 / t - 1) / _TAIL_SCALE / math.sqrt(2)) / (2 * t)
+
+    return np.polynomial.chebyshev.cheb2poly(
+        np.polynomial.chebyshev.chebinterpolate(ratio, 20)
+    ).tolist()
+
+
+def indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]

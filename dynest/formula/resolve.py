@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Protocol
+from typing import Literal, Protocol
 
 from dynest.faults import suggestion
 from dynest.formula.expr import UNDEFINED, Expr, apply, constant, node
@@ -31,6 +31,9 @@ class Vector:
 
 Value = Scalar | Vector
 
+Dialect = Literal["model", "file", "panel"]
+"""Formulas over a file's columns or a panel's variables also have lag, lead and missing."""
+
 MISSING = Scalar(UNDEFINED)
 FAULTY = Scalar(UNDEFINED, why_text="faulty")
 """Stands for anything already reported, so that one fault does not breed others."""
@@ -46,13 +49,15 @@ def label(text: str) -> Scalar:
     return Scalar(constant(label_code(text)), frozenset([text]))
 
 
-def resolve(text: str, scope: Scope, *, data: bool = False) -> tuple[Value, list[FormulaError]]:
-    """A formula's value and its faults. Formulas over `data` have lag, lead and missing."""
+def resolve(
+    text: str, scope: Scope, dialect: Dialect = "model"
+) -> tuple[Value, list[FormulaError]]:
+    """A formula's value and its faults."""
     try:
         steps = parse(text)
     except FormulaError as error:
         return FAULTY, [error]
-    resolver = _Resolver(scope, data)
+    resolver = _Resolver(scope, dialect)
     stack: list[Value] = []
     errors = []
     for step in steps:
@@ -70,9 +75,10 @@ def _fault(step: Step, message: str, hint: str = "") -> FormulaError:
 
 
 class _Resolver:
-    def __init__(self, scope: Scope, data: bool) -> None:
+    def __init__(self, scope: Scope, dialect: Dialect) -> None:
         self.scope = scope
-        self.data = data
+        self.data = dialect != "model"
+        self.file = dialect == "file"
 
     def build(self, op: str, *args: Expr) -> Expr:
         # Simplifying 0 * x to 0 would lose a missing x.
@@ -103,7 +109,7 @@ class _Resolver:
             return MISSING
         if step.text.lower() in ("true", "false"):
             return Scalar(constant(step.text.lower() == "true"))
-        if self.data:
+        if self.file:
             hint = suggestion(step.text, self.scope.names(), "The file has:")
             raise _fault(step, f"unknown column '{step.text}'", hint)
         hint = suggestion(step.text, self.scope.names()) or "If it is a label, put it in quotes."
@@ -160,7 +166,7 @@ class _Resolver:
             hint = left.why_text or right.why_text or "Put quotes around a label."
             raise _fault(step, "text compared with a number", hint)
         # A file need not hold every label, but a model lists its own.
-        if not self.data and left.labels and right.labels and not left.labels & right.labels:
+        if not self.file and left.labels and right.labels and not left.labels & right.labels:
             few, many = sorted((sorted(right.labels), sorted(left.labels)), key=len)
             hint = suggestion(few[0], many, "The other side is one of:")
             raise _fault(step, f"the label '{few[0]}' can never match", hint)

@@ -4,7 +4,22 @@
 the loop over states and draws keeps only cheap arithmetic.
 """
 
-from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered, rewrite, total
+from dynest.formula.expr import ONE, ZERO, Expr, apply, node, ordered, rewrite, total, variable
+
+
+def hoist(roots: list[Expr], draws: frozenset[str]) -> tuple[dict[str, Expr], list[Expr]]:
+    """Name the largest parts that use no draw, and rewrite the roots in terms of those names."""
+    parts: dict[str, Expr] = {}
+    new: dict[Expr, Expr] = {}
+    for expr in ordered(roots, lambda expr: draws.isdisjoint(expr.variables)):
+        if not expr.args:
+            new[expr] = expr
+        elif draws.isdisjoint(expr.variables):
+            parts[name := f"hoisted:{len(parts)}"] = expr
+            new[expr] = variable(name)
+        else:
+            new[expr] = node(expr.op, tuple(new[arg] for arg in expr.args))
+    return parts, [new[root] for root in roots]
 
 
 class Splitter:

@@ -4,14 +4,21 @@ from dynest.faults import Faults
 from dynest.models.dynamic.compile import compile_structure
 from dynest.models.dynamic.model import DynamicModel
 from dynest.models.protocols import Model
+from dynest.models.tree.compile import compile_tree
+from dynest.models.tree.model import TreeModel
 from dynest.runtime.journal import Journal
+from dynest.spec.decision_tree import TreeSection
 from dynest.spec.spec import Spec
 
 
 def build_model(spec: Spec, journal: Journal) -> Model:
     """Raises the faults of the spec's keys, formulas and data section together."""
     found = Faults()
-    model = DynamicModel(spec, compile_structure(spec, found, journal), journal)
+    section = spec.document.model
+    if isinstance(section, TreeSection):
+        model: Model = TreeModel(spec, compile_tree(spec, section, found, journal), journal)
+    else:
+        model = DynamicModel(spec, compile_structure(spec, section, found, journal), journal)
     if spec.faults or found:
         from dynest.panel.read import data_section_faults  # pandas is slow to import
 

@@ -33,6 +33,11 @@ def parameter_keys(parameters: Parameters) -> list[str]:
     return [key_of("parameter", entry.name) for entry in parameters]
 
 
+def free_keys(parameters: Parameters) -> list[str]:
+    keys = parameter_keys(parameters)
+    return [keys[position] for position in parameters.free]
+
+
 def point_of(parameters: Parameters, values: Floats | None = None) -> Point:
     values = parameters.values if values is None else np.asarray(values, dtype=np.float64)
     return dict(zip(parameter_keys(parameters), values, strict=True))

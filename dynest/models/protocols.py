@@ -1,15 +1,18 @@
 """What a model can do. Estimators and commands see nothing else of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault
+from dynest.models.changes import Changes
+from dynest.models.samples import Design, Lives
 from dynest.panel.panel import Panel, Wanted
 from dynest.spec.parameters import Parameters
 
-Capability = Literal["likelihood"]
+Capability = Literal["likelihood", "simulation"]
+DEFAULT_AGENTS = 1000
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Likelihood(Protocol):
 
     def agent_scores(self, values: Floats) -> Floats: ...
 
+    def reweighted(self, weights: Floats) -> "Likelihood":
+        """The same likelihood with other weights on its agents, as a bootstrap needs."""
+        ...
+
     def solve(self, values: Floats) -> None:
         """Solve the model once from nothing, so that a solution can be timed."""
         ...
@@ -84,3 +91,13 @@ class Model(Protocol):
     def simulate(self, panel: Panel | None) -> Output: ...
 
     def likelihood(self, panel: Panel) -> Likelihood: ...
+
+    def design(self, panel: Panel) -> Design: ...
+
+    def returns(self, panel: Panel) -> Callable[[Floats], Table] | None:
+        """The table of returns for the data's people at any values, if the model has returns."""
+        ...
+
+    def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
+        """A population's lives at any values, always with the same draws."""
+        ...

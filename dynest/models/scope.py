@@ -1,8 +1,10 @@
 """The names that a model's formulas may use, and the rules that they must keep."""
 
+import graphlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import TypeVar
 
 from dynest.faults import Faults, InfeasibleError, Place, suggestion
 from dynest.formula.evaluate import cause_of_undefined, evaluate
@@ -18,6 +20,8 @@ from dynest.spec.tree import Keys
 Kinds = frozenset[str]
 PARAMETERS: Kinds = frozenset({"parameter"})
 MAX_CHAIN = 60
+
+Item = TypeVar("Item")
 
 
 class ModelScope:
@@ -58,6 +62,11 @@ class ModelScope:
         else:
             self._declared[name] = (what, place, make)
 
+    def declare_definitions(self, definitions: Mapping[str, str]) -> None:
+        for name, text in definitions.items():
+            site = Site(("model", "define", name), f"the definition of '{name}'")
+            self.declare(name, "definition", site.keys, partial(self.reader.value, text, site))
+
     def names(self) -> Iterable[str]:
         return self._declared.keys()
 
@@ -97,12 +106,12 @@ class ModelScope:
         # Summed by name, so that the order typed changes no bit of any result.
         return Scalar(total(terms[name][0] * terms[name][1].expr for name in sorted(terms)))
 
-    def unused_parameters(self) -> list[str]:
+    def _unused_parameters(self) -> list[str]:
         return [group for group in self.spec.document.parameters if group not in self._values]
 
-    def report_unused(self, warn: Callable[[str], None]) -> None:
+    def _report_unused(self, warn: Callable[[str], None]) -> None:
         """One that only an option adds is a misspelling, which would otherwise change nothing."""
-        unused = self.unused_parameters()
+        unused = self._unused_parameters()
         for group in unused:
             node = self.spec.tree.find(("parameters", group))
             if (node.key or node).source.is_option:
@@ -111,6 +120,29 @@ class ModelScope:
                 self.faults.add(message, node.place, suggestion(group, used))
             else:
                 warn(f"No formula uses the parameter '{group}' ({node.key_place}).")
+
+    def finish(self, warn: Callable[[str], None]) -> None:
+        """Report what no formula uses, and check it all the same."""
+        for name, (what, _, _) in self._declared.items():
+            if what == "definition":
+                self.lookup(name)
+        if not self.spec.cut and not self.faults:
+            self._report_unused(warn)
+        for group in self._unused_parameters():
+            self.lookup(group)
+
+    def in_order(
+        self, items: Mapping[str, Item], parents: Callable[[Item], Iterable[str]]
+    ) -> tuple[Item, ...]:
+        """Random variables by key, each after those that its distribution depends on."""
+        graph = {key: [p for p in parents(items[key]) if p in items] for key in sorted(items)}
+        try:
+            return tuple(items[key] for key in graphlib.TopologicalSorter(graph).static_order())
+        except graphlib.CycleError as error:
+            names = [name_of(key) for key in error.args[1]]
+            message = f"these distributions depend on each other in a circle: {' -> '.join(names)}"
+            self.faults.add(message, self._declared[names[0]][1])
+            return ()
 
     def restricted(self, scalar: Scalar, site: Site, kinds: Kinds) -> Scalar:
         for key in sorted(scalar.expr.variables):

@@ -11,8 +11,10 @@ from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import Fault, InfeasibleError, Place, listing
 from dynest.formula.evaluate import Bindings, Program, evaluate
 from dynest.formula.expr import Expr, apply, variable
-from dynest.formula.labels import decode_labels, number_text
+from dynest.formula.labels import decode_labels, label_code, number_text
 from dynest.formula.operations import Numbers
+from dynest.panel.panel import Column
+from dynest.spec.reader import NUMBER
 
 EXACT = 1e-9
 """Computed values this close are the same value."""
@@ -62,6 +64,27 @@ class Variable:
             if len(self.support) <= 8
             else f"{listing(texts[:3])}, ..., {texts[-1]}"
         )
+
+
+def in_terms_of(own: Variable, column: Column) -> Floats:
+    """A column as the variable's labels or numbers; NaN where it cannot be one."""
+    if own.labels is None and column.labels is None:
+        return column.values
+    if column.labels is not None:
+        pairs = {
+            label_code(text): label_code(text) if own.labels else float(text)
+            for text in column.labels
+            if (text in own.labels if own.labels else NUMBER.fullmatch(text))
+        }
+    else:
+        words = {text.casefold(): text for text in own.labels or ()}
+        spellings = {
+            x: [number_text(x), {0: "false", 1: "true"}.get(x, "")]
+            for x in np.unique(column.values)
+        }
+        pairs = {x: label_code(words[w]) for x, ws in spellings.items() for w in ws if w in words}
+    distinct, position = np.unique(column.values, return_inverse=True)
+    return np.array([pairs.get(value, np.nan) for value in distinct.tolist()])[position]
 
 
 def shown(values: Floats, labels: frozenset[str] | None) -> Array:

@@ -3,7 +3,8 @@
 Each step minimizes the quadratic model g'd + d'Hd/2 over the box, with H the criterion's
 curvature, and is then searched along. The search stops when g'H^-1 g is below the tolerance.
 H is the Hessian only if the model is right, so plain BHHH can crawl at the end. With `secant`,
-H is corrected by BFGS updates once the optimum is near.
+H is corrected by BFGS updates once the optimum is near, and the steps end where H proves far
+too large, as it is when every row fits very badly.
 """
 
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from dynest.arrays import Floats
 from dynest.optimize.problem import Position
 
 _NEAR = 5.0
+_FAR_TOO_SHORT = 15.0
 _TOWARDS_BOUND = 0.75
 _TRUSTED = 0.25
 _RIDGE = 1e-12
@@ -34,6 +36,8 @@ def bhhh_steps(here: Position, secant: bool) -> Iterator[Position]:
             hessian, damping = here.curvature, max(100 * damping, 1e-4)
             continue
         yield there
+        if secant and length > _FAR_TOO_SHORT:
+            return
         gained = here.value - there.value > _ROUNDING * abs(here.value)
         idle = 0 if gained or there.measure < 0.9 * here.measure else idle + 1
         damping = (

@@ -24,7 +24,7 @@ def minimize(name: str, start: Position, watch: Watch) -> Position:
         best = (
             _simplex(start, watch) if name == "nelder-mead" else _with_gradient(name, start, watch)
         )
-    return _onto_bounds(best)
+    return onto_bounds(best)
 
 
 class _Box:
@@ -98,13 +98,14 @@ def _simplex(start: Position, watch: Watch) -> Position:
         if watch(intermediate_result.fun, None):
             raise StopIteration
 
-    reach = np.clip(np.sqrt(start.measure), 0.01, 5.0)
+    rough = problem.criterion.precision.is_rough
+    reach = np.clip(np.sqrt(start.measure), 1.0 if rough else 0.01, 5.0)
     corners = np.vstack([np.zeros(len(start.x)), reach * np.eye(len(start.x))])
     options = {
         "initial_simplex": corners,
         "adaptive": len(start.x) > 2,
-        "xatol": 1e-6,
-        "fatol": 1e-13 * max(abs(start.value), problem.criterion.unit),
+        "xatol": 1e-2 if rough else 1e-6,
+        "fatol": np.inf if rough else 1e-13 * max(abs(start.value), problem.criterion.unit),
         "maxiter": _NO_LIMIT,
         "maxfev": _NO_LIMIT,
     }
@@ -119,7 +120,7 @@ def _simplex(start: Position, watch: Watch) -> Position:
     return end if end is not None and end.value <= start.value else start
 
 
-def _onto_bounds(position: Position) -> Position:
+def onto_bounds(position: Position) -> Position:
     """Rounding and smooth maps leave an estimate a hair inside the bound that holds it."""
     bounds, reach = position.problem.coordinates, _ON_BOUND * position.scale
     x = np.where(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -24,6 +24,26 @@ class Slope:
     value: float
     gradient: Floats
     curvature: Floats
+    squares: "Squares | None" = None
+
+
+@dataclass(frozen=True)
+class Squares:
+    """What a sum of squares knows besides. `noise` is the sampling covariance of its gradient."""
+
+    residuals: Floats
+    jacobian: Floats
+    noise: Floats
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A search aims at a gradient measure below `aim`, and has converged below `passes`."""
+
+    aim: float = 1e-10
+    passes: float = 1e-6
+    is_rough: bool = False
+    """Whether the criterion has jumps, so that its slopes hold only over wide steps."""
 
 
 class Criterion(Protocol):
@@ -34,9 +54,16 @@ class Criterion(Protocol):
     unit: float
     """The weight of an average observation."""
 
+    precision: Precision
+
     def value(self, values: Floats) -> float: ...
 
     def slope(self, values: Floats) -> Slope: ...
+
+
+@runtime_checkable
+class LeastSquares(Protocol):
+    def residuals(self, values: Floats) -> Floats: ...
 
 
 class Problem:
@@ -56,6 +83,16 @@ class Problem:
         except InfeasibleError:
             return np.inf
         return value if np.isfinite(value) else np.inf
+
+    def residuals(self, x: Floats) -> Floats | None:
+        """Of a sum of squares; None where the model is undefined."""
+        assert isinstance(self.criterion, LeastSquares)
+        self.evaluations += 1
+        try:
+            residuals = self.criterion.residuals(self.coordinates.values(self.inside(x)))
+        except InfeasibleError:
+            return None
+        return residuals if np.isfinite(residuals).all() else None
 
     def at(self, x: Floats) -> "Position | None":
         """None where the model or its gradient is undefined."""
@@ -110,11 +147,14 @@ class Position:
 
     @cached_property
     def measure(self) -> float:
-        """g' H^-1 g: the squared distance to the optimum, in standard errors."""
-        moving, unit = self.effective & ~self.held, self.problem.criterion.unit
-        scale = self.scale[moving]
-        sizes, directions = np.linalg.eigh(
-            self.curvature[moving][:, moving] * np.outer(scale, scale) / unit
-        )
-        along = (self.gradient[moving] * scale / unit) @ directions
+        """g' H^-1 g, with H the gradient's covariance: about the squared distance to the optimum,
+        in standard errors."""
+        noise = self.curvature * self.problem.criterion.unit
+        if self.slope.squares is not None:
+            jacobian = self.problem.coordinates.jacobian(self.x)
+            noise = jacobian.T @ self.slope.squares.noise @ jacobian
+        moving = self.effective & ~self.held & (np.diag(noise) > 0)
+        scale = np.diag(noise)[moving] ** -0.5
+        sizes, directions = np.linalg.eigh(noise[moving][:, moving] * np.outer(scale, scale))
+        along = (self.gradient[moving] * scale) @ directions
         return float((along**2 / sizes)[sizes > COLLINEAR].sum())

@@ -1,23 +1,28 @@
 """Run the stages of a search, each from one or several starts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from dynest.arrays import Floats
+from dynest.faults import InfeasibleError
 from dynest.optimize.bhhh import bhhh_steps
 from dynest.optimize.coordinates import Coordinates
-from dynest.optimize.problem import Criterion, Position, Problem, Slope
-from dynest.optimize.verdict import CONVERGED
+from dynest.optimize.problem import Criterion, LeastSquares, Position, Problem, Slope
 from dynest.runtime.journal import Journal, Report
 from dynest.runtime.streams import stream
 from dynest.spec.estimator import Stage
 from dynest.spec.parameters import Parameters
 
 DEFAULT_ITERATIONS = 1000
-SIMPLEX_ITERATIONS_A_PARAMETER = 2000
-_MOST_ROUNDS = 10
+ITERATIONS_A_PARAMETER = {"nelder-mead": 2000, "pounders": 100}
+_HAND_OVER = 1.0
+_FAR = 0.05
+"""A gradient measure above this share of the observations shows a start too poor for BHHH."""
+_ITERATIONS_ON_ONE_SCALE = 30
+_MOST_ROUNDS = 40
 _PERTURBATION_TRIES = 20
 
 
@@ -85,34 +90,57 @@ class Search:
         return None
 
     def _with_fallback(self, start: Position, stage: Stage, number: int) -> Position:
-        """BHHH's long steps can lose a latent type for good. L-BFGS-B's short ones rarely do."""
-        end = self._run_stage(start, stage, number)
-        lost = end.effective.sum() < start.effective.sum() or end.measure > CONVERGED
-        if stage.name != "auto" or not lost or self.runs[-1].exhausted:
+        end = self._mirrored(self._run_stage(start, stage, number), stage, number)
+        lost = end.effective.sum() < start.effective.sum()
+        stalled = end.measure > self.criterion.precision.passes
+        if stage.name != "auto" or not (lost or stalled) or self.runs[-1].exhausted:
             return end
+        if isinstance(self.criterion, LeastSquares):
+            rough = stalled and self.criterion.precision.is_rough
+            return (
+                self._run_stage(end, stage.model_copy(update={"name": "pounders"}), number)
+                if rough
+                else end
+            )
+        # BHHH's long steps can lose a latent type for good. L-BFGS-B's short ones rarely do.
         other = self._run_stage(start, stage.model_copy(update={"name": "l-bfgs-b"}), number)
         return other if other.value < end.value - 1e-7 * self.criterion.unit else end
 
+    def _mirrored(self, end: Position, stage: Stage, number: int) -> Position:
+        """A bound at 0 that fixes a factor's sign can trap a search that has the other sign."""
+        lower, upper = (
+            np.array([getattr(e, side) for e in self.parameters]) for side in ("lower", "upper")
+        )
+        for mirror in self.parameters.mirrors if stage.name == "auto" else ():
+            values, members = end.values, list(mirror)
+            if not self.runs[-1].exhausted and np.any(
+                (values == 0)[members] & ((lower == 0) | (upper == 0))[members]
+            ):
+                values[members] = np.clip(-values, lower, upper)[members]
+                with suppress(InfeasibleError):
+                    other = self._run_stage(
+                        self.position(values, self.criterion.slope(values)), stage, number
+                    )
+                    end = other if other.value < end.value - 1e-7 * self.criterion.unit else end
+        return end
+
     def _run_stage(self, here: Position, stage: Stage, start: int) -> Position:
-        default = (
-            SIMPLEX_ITERATIONS_A_PARAMETER * len(here.x)
-            if stage.name == "nelder-mead"
-            else DEFAULT_ITERATIONS
-        )
-        title = (
-            f"Estimating ({stage.name}{f', start {start} of {stage.starts}' * (stage.starts > 1)})"
-        )
-        evaluations = 0
-        with self.journal.progress.task(title, None) as report:
-            watch = _Watch(stage.max_iterations or default, stage.tolerance, report)
+        default = ITERATIONS_A_PARAMETER.get(stage.name, 0) * len(here.x) or DEFAULT_ITERATIONS
+        precision, evaluations = self.criterion.precision, 0
+        which = f", start {start} of {stage.starts}" if stage.starts > 1 else ""
+        least_gain = (precision.aim if precision.is_rough else 1e-9) * self.criterion.unit
+        with self.journal.progress.task(f"Estimating ({stage.name}{which})", None) as report:
+            watch = _Watch(
+                stage.max_iterations or default, stage.tolerance or precision.aim, report
+            )
             # A stalled search often moves again with fresh scales and coordinates.
             for _ in range(_MOST_ROUNDS):
                 before = here = self.position(here.values, here.slope)
-                if watch.exhausted or here.measure <= stage.tolerance:
+                if watch.exhausted or here.measure <= watch.tolerance:
                     break
                 here = _one_round(stage.name, here, watch)
                 evaluations += here.problem.evaluations
-                if before.value - here.value <= 1e-9 * self.criterion.unit:
+                if before.value - here.value <= least_gain:
                     break
         self.runs.append(
             Run(stage.name, start, watch.iterations, evaluations, here.value, watch.exhausted)
@@ -141,12 +169,59 @@ class _Watch:
 
 
 def _one_round(name: str, here: Position, watch: _Watch) -> Position:
-    if name not in ("auto", "bhhh"):
-        from dynest.optimize.library import minimize
+    # The libraries' optimizers are slow to import, and the usual likelihood needs none.
+    if name == "auto":
+        is_squares = isinstance(here.problem.criterion, LeastSquares)
+        return _auto_for_squares(here, watch) if is_squares else _auto_for_likelihood(here, watch)
+    if name == "bhhh":
+        return _follow(bhhh_steps(here, secant=False), here, watch)
+    from dynest.optimize import library, squares
 
-        return minimize(name, here, watch)
-    for there in bhhh_steps(here, secant=name == "auto"):
+    if name in ("pounders", "gauss-newton"):
+        return (
+            squares.pounders(here, watch)
+            if name == "pounders"
+            else squares.gauss_newton(here, watch)
+        )
+    return library.minimize(name, here, watch)
+
+
+def _follow(steps: Iterator[Position], here: Position, watch: _Watch) -> Position:
+    for there in steps:
         here = there
         if watch(here.value, here):
             break
     return here
+
+
+def _until(
+    watch: _Watch, measure: float, most: float = np.inf
+) -> Callable[[float, Position | None], bool]:
+    """A watch that also stops below a gradient measure, or after `most` more iterations."""
+    last = watch.iterations + most
+    return lambda value, at: (
+        watch(value, at) or watch.iterations >= last or bool(at and at.measure <= measure)
+    )
+
+
+def _auto_for_likelihood(here: Position, watch: _Watch) -> Position:
+    here, criterion = _follow(bhhh_steps(here, secant=True), here, watch), here.problem.criterion
+    far = _FAR * criterion.size / criterion.unit
+    if here.measure <= far or watch.exhausted:
+        return here
+    from dynest.optimize.library import minimize
+
+    return minimize("l-bfgs-b", here, _until(watch, far, _ITERATIONS_ON_ONE_SCALE))
+
+
+def _auto_for_squares(here: Position, watch: _Watch) -> Position:
+    from dynest.optimize.squares import gauss_newton
+
+    if here.problem.criterion.precision.is_rough:
+        return gauss_newton(here, watch)
+    # With large residuals Gauss-Newton crawls at the end, so secant steps finish for it.
+    if here.measure > _HAND_OVER:
+        here = gauss_newton(here, _until(watch, _HAND_OVER))
+    if watch.exhausted or here.measure <= watch.tolerance:
+        return here
+    return _follow(bhhh_steps(here, secant=True), here, watch)

@@ -8,8 +8,6 @@ from dynest.arrays import Flags, Floats
 from dynest.faults import listing
 from dynest.optimize.problem import COLLINEAR, Position
 
-CONVERGED = 1e-6
-"""The largest gradient measure that passes: a thousandth of a standard error from the optimum."""
 _INVOLVED = 1e-3
 _CURVES_DOWN = -1e-4
 
@@ -79,13 +77,14 @@ def why_unfinished(start: Position, end: Position, exhausted: bool) -> str:
     pull = np.abs(end.gradient * end.scale) * (end.effective & ~end.held)
     order = [n for n in np.argsort(-pull)[:3] if pull[n] >= 0.2 * pull.max()]
     names = listing(repr(end.problem.coordinates.names[n]) for n in order)
+    passes = end.problem.criterion.precision.passes
     what, advice = "stalled", "Try other starting values or another optimizer."
     if exhausted:
         what, advice = "ran out of iterations", "Raise 'max_iterations', or go on with --from."
     elif np.allclose(start.values, end.values, rtol=1e-12, atol=0):
         what = "never left its start"
     return (
-        f"The search {what}. The gradient measure is {end.measure:.2g}, above {CONVERGED:g}, "
+        f"The search {what}. The gradient measure is {end.measure:.2g}, above {passes:.2g}, "
         f"and the gradient is largest in {names}. {advice}"
     )
 

@@ -74,10 +74,13 @@ class Panel:
         first = self.describe(int(np.argmax(rows)))
         return f"{counted(count, 'row')} ({'the first is ' if count > 1 else ''}{first})"
 
-    def faults(self, rows: Flags, problem: Callable[[int], str], hint: str = "") -> list[Fault]:
-        return row_faults(
-            self.file, self.lines, rows, lambda row: f"{self.describe(row)}: {problem(row)}", hint
-        )
+    def faults(
+        self, rows: Flags, problem: str | Callable[[int], str], hint: str = ""
+    ) -> list[Fault]:
+        def message(row: int) -> str:
+            return f"{self.describe(row)}: {problem if isinstance(problem, str) else problem(row)}"
+
+        return row_faults(self.file, self.lines, rows, message, hint)
 
 
 def row_faults(

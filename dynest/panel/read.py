@@ -77,7 +77,7 @@ class _Builder:
         self.columns = columns
         self.journal = journal
         self.faults = Faults()
-        self.reader = FormulaReader(spec, columns, self.faults, data=True)
+        self.reader = FormulaReader(spec, columns, self.faults, "file")
         self.file = str(columns.file.path)
         self.order: Ints = np.arange(len(columns.file.frame))
         self.continues: Flags = np.zeros(len(self.order), dtype=bool)

@@ -1,4 +1,4 @@
-"""Plots of choice shares, as SVG."""
+"""Plots of shares, moments, returns and scenarios, as SVG."""
 
 import io
 import warnings
@@ -46,6 +46,18 @@ def plots(results: Results) -> Iterator[Plot]:
     if (shares := choice_shares(results)) is not None:
         with _drawing():
             yield _shares_plot(shares)
+    if (moments := results.tables.get("moments")) is not None:
+        with _drawing():
+            yield _moments_plot(moments)
+    if (returns := results.tables.get("returns")) is not None and len(returns):
+        with _drawing():
+            yield _returns_plot(returns)
+    if (changes := results.tables.get("counterfactuals")) is not None:
+        for name, rows in changes[changes["statistic"].str.startswith("share[")].groupby(
+            "scenario", sort=False
+        ):
+            with _drawing():
+                yield _scenario_plot(name, rows)
 
 
 @contextmanager
@@ -57,8 +69,8 @@ def _drawing() -> Iterator[None]:
 
 def _fit_plot(fit: pd.DataFrame) -> Plot:
     choices = list(dict.fromkeys(fit["choice"]))
-    # The first rows are the overall shares, which need no plot.
-    groups = list(fit.iloc[len(choices) :].groupby("by", sort=False))
+    # The first rows are the overall shares, which are plotted only if there are no others.
+    groups = list(fit.iloc[len(choices) * (len(fit) > len(choices)) :].groupby("by", sort=False))
     figure, panels = _grid(min(len(groups), _MOST_PANELS), choices)
     for axes, (by, rows) in zip(panels, groups, strict=False):
         for position, choice in enumerate(choices):
@@ -66,11 +78,11 @@ def _fit_plot(fit: pd.DataFrame) -> Plot:
         axes.set_xlabel(by)
     caption = (
         "Dots are observed shares, with area following the number of rows. Lines are the model's "
-        "probabilities at the observed states, given each agent's earlier history."
+        "shares."
     )
     if len(groups) > _MOST_PANELS:
         caption += " The other states and traits are in fit.csv."
-    return Plot("Fit of choice shares", caption, _svg(figure))
+    return Plot("Fit of shares", caption, _svg(figure))
 
 
 def _draw_fit(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
@@ -103,6 +115,46 @@ def _shares_plot(shares: pd.DataFrame) -> Plot:
     return Plot(
         "Simulated choice shares", "The share of agents who take each choice.", _svg(figure)
     )
+
+
+def _moments_plot(moments: pd.DataFrame) -> Plot:
+    figure = Figure(figsize=(8.6, 2.8), layout="tight")
+    axes = figure.add_subplot(xlabel="row of moments.csv", ylabel="t statistic")
+    axes.axhspan(-1.96, 1.96, color="#eeeeee")
+    axes.scatter(np.arange(1, len(moments) + 1), moments["t"], 10, color=_colour(0))
+    caption = "Data less model, in the data's standard errors. The band is plus or minus 1.96."
+    return Plot("Fit of the moments", caption, _svg(figure))
+
+
+def _returns_plot(returns: pd.DataFrame) -> Plot:
+    rows = returns.query(
+        "group == 'all' and statistic == 'median' and measure.str.endswith('_return')"
+    )
+    labels = rows["decision"] + ": " + rows["measure"].str.replace("_", " ")
+    caption = "The median among those who face each decision, with a 95% interval if there is one."
+    return Plot(
+        "Returns to the costly exit", caption, _intervals(labels, rows["estimate"], rows, "return")
+    )
+
+
+def _scenario_plot(name: str, rows: pd.DataFrame) -> Plot:
+    caption = "The scenario less the baseline, with a 95% interval if there is one."
+    return Plot(
+        f"Changes in shares: {name}",
+        caption,
+        _intervals(rows["statistic"], rows["difference"], rows, "change"),
+    )
+
+
+def _intervals(labels: pd.Series, points: pd.Series, rows: pd.DataFrame, unit: str) -> str:
+    figure = Figure(figsize=(8.6, 0.9 + 0.24 * len(rows)), layout="tight")
+    axes, heights = figure.add_subplot(xlabel=unit), -np.arange(len(rows))
+    axes.axvline(0, color="#999999", linewidth=0.8)
+    if "lower_95" in rows:
+        axes.hlines(heights, rows["lower_95"], rows["upper_95"], color=_colour(0))
+    axes.scatter(points, heights, 22, color=_colour(0))
+    axes.set_yticks(heights, list(labels))
+    return _svg(figure)
 
 
 def _colour(position: int) -> str:

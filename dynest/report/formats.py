@@ -2,15 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import pandas as pd
 
 from dynest.results import Results
 
 PARAMETER_HEADINGS = ("Parameter", "Estimate", "Std. error", "95% from", "95% to")
+_ROWS_SHOWN = 10
 _FACTS = {
     "method": "Method",
     "loglik": "Log likelihood",
+    "criterion": "Criterion",
+    "n_moments": "Moments",
+    "replications": "Replications",
+    "weighting": "Weighting",
+    "smoothing": "Smoothing",
     "n_agents": "Agents",
     "n_observations": "Observations",
     "n_states": "States",
@@ -33,6 +40,8 @@ def number(value: float) -> str:
 def facts(results: Results) -> Iterator[tuple[str, str]]:
     yield "Status", results.status.replace("_", " ")
     for key, title in _FACTS.items():
+        if key == "criterion" and "loglik" in results.summary:
+            continue
         if isinstance(value := results.summary.get(key), str):
             yield title, value
         elif value is not None:
@@ -50,11 +59,85 @@ def parameter_rows(results: Results) -> Iterator[tuple[str, ...]]:
         yield name, number(row["estimate"]), error, number(row["lower_95"]), number(row["upper_95"])
 
 
+@dataclass(frozen=True)
+class Section:
+    """A table as text. Its first `labels` columns are words, and the rest numbers."""
+
+    title: str
+    note: str
+    headings: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+    brief: bool = True
+    """Whether the terminal shows it too."""
+
+
+def sections(results: Results) -> Iterator[Section]:
+    """The tables that follow the parameters."""
+    tables = results.tables
+    if (shares := choice_shares(results)) is not None:
+        yield Section(
+            "Choice shares", "", *preview(shares.reset_index(allow_duplicates=True), _ROWS_SHOWN)
+        )
+    if "solution" in tables:
+        note = (
+            "Evenly spaced rows of solution.csv." if len(tables["solution"]) > _ROWS_SHOWN else ""
+        )
+        yield Section("Solution", note, *preview(tables["solution"], _ROWS_SHOWN))
+    if tests := results.summary.get("tests"):
+        rows = [
+            [name, f"{t['statistic']:.2f}", str(t["df"]), f"{t['p_value']:.3f}"]
+            for name, t in tests.items()
+        ]
+        note = (
+            "Tests of frequencies and sequences take the parameters as known, so they reject too"
+            " seldom."
+        )
+        yield Section("Tests", note, ["Test", "Chi-square", "Degrees of freedom", "p value"], rows)
+    if "fit_tests" in tables and len(singles := tables["fit_tests"].query("state != ''")):
+        grid = singles.replace({"by": {"": "overall"}}).pivot_table(
+            "p_value", "state", "by", sort=False
+        )
+        yield Section(
+            "Fit of each frequency",
+            "p values.",
+            *preview(grid.reset_index(allow_duplicates=True), len(grid)),
+            brief=False,
+        )
+    if "moments" in tables:
+        worst = tables["moments"].sort_values("t", key=abs, ascending=False).head(_ROWS_SHOWN)
+        yield Section(
+            "Moments that fit worst",
+            "All are in moments.csv.",
+            *preview(worst[["moment", "data", "model", "t"]], len(worst)),
+        )
+    if "returns" in tables and len(tables["returns"]):
+        typical = (
+            tables["returns"].query("group == 'all' and statistic != 'mean'").drop(columns="group")
+        )
+        note = (
+            "Among those who face each decision. returns.csv also has means, and splits by the exit"
+            " taken."
+        )
+        yield Section(
+            "Returns",
+            note,
+            *preview(typical.dropna(axis=1, how="all"), len(typical)),
+            labels=3,
+            brief=results.command == "simulate",
+        )
+    if "counterfactuals" in tables:
+        for name, rows in tables["counterfactuals"].groupby("scenario", sort=False):
+            shown = rows.drop(columns="scenario").dropna(axis=1, how="all")
+            yield Section(f"Scenario: {name}", "", *preview(shown, len(shown)))
+
+
 def choice_shares(results: Results) -> pd.DataFrame | None:
     """Simulated shares, (period, choice), with a column also for a choice that nobody takes."""
-    panel, choices = results.tables.get("panel"), list(results.spec.document.model.choices)
-    if panel is None or not choices:
+    panel, model = results.tables.get("panel"), results.spec.document.model
+    if panel is None or model.kind != "dynamic" or not model.choices:
         return None
+    choices = list(model.choices)
     counts = panel.groupby(["period", "choice"]).size().unstack(fill_value=0)
     counts.columns = [name if isinstance(name, str) else f"{name:.12g}" for name in counts.columns]
     return counts.reindex(columns=choices, fill_value=0).div(counts.sum(axis=1), axis=0)
@@ -65,7 +148,7 @@ def preview(table: pd.DataFrame, most: int) -> tuple[list[str], list[list[str]]]
     step = max(1, math.ceil(len(table) / most))
     columns = [
         [
-            f"{x:.4f}" if isinstance(x, float) else "" if x is None else str(x)
+            "" if pd.isna(x) else f"{x:.4f}" if isinstance(x, float) else str(x)
             for x in column.iloc[::step]
         ]
         for _, column in table.items()

@@ -6,11 +6,10 @@ from importlib import resources
 import jinja2
 
 from dynest.report.figures import plots
-from dynest.report.formats import PARAMETER_HEADINGS, facts, parameter_rows, preview
+from dynest.report.formats import PARAMETER_HEADINGS, facts, parameter_rows, sections
 from dynest.results import Results
 from dynest.version import __version__
 
-_ROWS_SHOWN = 30
 _VERDICTS = {
     "converged": (
         "The search converged: the gradient is zero and every free parameter is identified or on a"
@@ -27,7 +26,6 @@ def report_html(results: Results) -> str:
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     ).from_string(source)
     estimated = results.command == "estimate"
-    solution = results.tables.get("solution")
     width = len(PARAMETER_HEADINGS) if estimated else 2
     return template.render(
         results=results,
@@ -36,6 +34,6 @@ def report_html(results: Results) -> str:
         facts=list(facts(results)),
         headings=PARAMETER_HEADINGS if estimated else ("Parameter", "Value"),
         parameters=[row[:width] for row in parameter_rows(results)],
-        solution=None if solution is None else preview(solution, _ROWS_SHOWN),
+        sections=list(sections(results)),
         plots=[(plot, base64.b64encode(plot.svg.encode()).decode()) for plot in plots(results)],
     )

@@ -1,11 +1,16 @@
 """`results.json`: write it, and read the parameter values of an earlier run."""
 
+import csv
+import io
 import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from dynest.arrays import Floats
 from dynest.faults import Place, refusal
 from dynest.results import RESULTS_FORMAT, Results
 from dynest.runtime.files import read_bytes
@@ -62,3 +67,22 @@ def parameter_values(record: Mapping[str, Any], run: Path) -> dict[str, float]:
         return {name: float(entry["estimate"]) for name, entry in record["parameters"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise refusal("the run's parameter values are damaged", Place(str(run))) from None
+
+
+def read_covariance(record: Mapping[str, Any], run: Path, names: list[str | None]) -> Floats | None:
+    """The run's covariance over these parameters, with 0 where it has none."""
+    path = (run.parent if run.is_file() else run) / "covariance.csv"
+    if "covariance.csv" not in (record.get("files") or ()) or not path.is_file():
+        return None
+    try:
+        header, *rows = csv.reader(io.StringIO(read_bytes(path, "covariance").decode()))
+        cells = {
+            (row[0], name): float(x or 0)
+            for row in rows
+            for name, x in zip(header[1:], row[1:], strict=True)
+        }
+    except (ValueError, IndexError):
+        raise refusal("the run's covariance is damaged", Place(str(path))) from None
+    return np.array(
+        [[cells.get((str(a), str(b)), 0.0) if a and b else 0.0 for b in names] for a in names]
+    )

@@ -7,14 +7,16 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dynest.report.formats import PARAMETER_HEADINGS, choice_shares, facts, parameter_rows, preview
+from dynest.report.formats import PARAMETER_HEADINGS, facts, parameter_rows, sections
 from dynest.results import Results
 from dynest.runtime.memory import size_text
 
-_ROWS_SHOWN = 10
 _SIZES = {
     "horizon": "Horizon",
     "n_states": "States",
+    "n_nodes": "Nodes",
+    "n_decisions": "Decisions",
+    "n_factors": "Factors",
     "n_choices": "Choices",
     "n_parameters": "Parameters",
     "n_free": "Free parameters",
@@ -64,20 +66,16 @@ def show_results(results: Results) -> None:
     show_facts(results.spec.title, facts(results))
     if results.command == "estimate" and len(results.parameters):
         _show_table(PARAMETER_HEADINGS, parameter_rows(results))
-    elif (shares := choice_shares(results)) is not None:
-        _show_table(
-            *preview(shares.reset_index(allow_duplicates=True), _ROWS_SHOWN), "Choice shares"
-        )
-    elif "solution" in results.tables:
-        _show_table(*preview(results.tables["solution"], _ROWS_SHOWN), "Some of the states")
+    for section in sections(results):
+        if section.brief:
+            _console().print(Text(printable(f"\n{section.title}"), style="bold"))
+            _show_table(section.headings, section.rows, section.labels)
 
 
-def _show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], title: str = "") -> None:
-    if title:
-        _console().print(f"\n{title}")
+def _show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for position, heading in enumerate(headings):
-        table.add_column(Text(printable(heading)), justify="right" if position else "left")
+        table.add_column(Text(printable(heading)), justify="left" if position < labels else "right")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     _console().print(table)

@@ -55,9 +55,11 @@ def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="dynest")
 
 
-def run_each(work: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
+def run_each(
+    work: Callable[[Piece], None], pieces: Sequence[Piece], in_parallel: bool = True
+) -> None:
     """Call `work` on every piece. If some fail, raise the error of the first in order."""
-    if len(pieces) <= 1 or (threads := min(thread_count(), len(pieces))) == 1:
+    if not in_parallel or len(pieces) <= 1 or (threads := min(thread_count(), len(pieces))) == 1:
         for piece in pieces:
             work(piece)
         return

@@ -1,12 +1,13 @@
-"""Let a kernel use the processor's widest vectors."""
+"""What generated kernels need for their loops to run on wide vectors."""
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 
-def _mark_caller(typing_context: Any) -> Any:
+def _widen(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # LLVM keeps to 256 bits unless asked, and llvmlite's own `add` knows no such attribute.
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
@@ -15,4 +16,28 @@ def _mark_caller(typing_context: Any) -> Any:
     return types.void(), generate
 
 
-use_wide_vectors = intrinsic(_mark_caller)
+def _keep_apart(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for argument in builder.function.args:
+            if argument.name.startswith("arg.") and isinstance(argument.type, ir.PointerType):
+                argument.add_attribute("noalias")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+def _power_of_two(typing_context: Any, exponent: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Adding 2^52 leaves a whole number in the low bits, from where it is shifted into place.
+        biased = builder.fadd(args[0], ir.Constant(ir.DoubleType(), 2.0**52 + 1023))
+        bits = builder.shl(builder.bitcast(biased, ir.IntType(64)), ir.Constant(ir.IntType(64), 52))
+        return builder.bitcast(bits, ir.DoubleType())
+
+    return types.float64(types.float64), generate
+
+
+use_wide_vectors = intrinsic(_widen)
+assume_no_overlap = intrinsic(_keep_apart)
+"""Promises that the calling kernel's arrays share no memory."""
+power_of_two = intrinsic(_power_of_two)
+"""Of a whole number from -1022 to 1023, held as a float."""

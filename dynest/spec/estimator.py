@@ -1,13 +1,20 @@
 """The schema of `estimator`."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from dynest.spec.fields import Count, Positive, Section, short_form
+from dynest.spec.fields import Count, Positive, Section, Text, short_form
 
-OptimizerName = Literal["auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "none"]
-_SPELLINGS = {"lbfgsb": "l-bfgs-b", "lbfgs": "l-bfgs-b", "neldermead": "nelder-mead"}
+OptimizerName = Literal[
+    "auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "gauss-newton", "pounders", "none"
+]
+_SPELLINGS = {
+    "lbfgsb": "l-bfgs-b",
+    "lbfgs": "l-bfgs-b",
+    "neldermead": "nelder-mead",
+    "gaussnewton": "gauss-newton",
+}
 
 
 def _usual_spelling(name: Any) -> Any:
@@ -27,8 +34,8 @@ class Stage(Section):
         default=1, description="Searches from perturbed values; the best is kept."
     )
     spread: Positive = Field(default=0.5, description="The size of those perturbations, relative.")
-    tolerance: Positive = Field(
-        default=1e-10, description="The search stops below this gradient measure."
+    tolerance: Positive | None = Field(
+        default=None, description="The search stops below this gradient measure."
     )
 
 
@@ -44,16 +51,58 @@ Stages = Annotated[
 ]
 
 
+Resamples = Annotated[Count, Field(ge=2)]
+
+
 class MlSection(Section):
     """Full-solution maximum likelihood."""
 
     method: Literal["ml"] = "ml"
     optimizer: Stages = Field(default_factory=lambda: (Stage(),))
-    standard_errors: Literal["auto", "opg", "hessian", "sandwich", "none"] = "auto"
+    standard_errors: Literal["auto", "opg", "hessian", "sandwich", "bootstrap", "none"] = "auto"
+    bootstrap: Resamples | None = Field(default=None, description="Resamples of agents.")
+
+
+class Weighting(Section):
+    kind: Literal["identity", "diagonal", "optimal", "file"] = "file"
+    file: Text | None = None
+
+    @model_validator(mode="after")
+    def _file_if_needed(self) -> Self:
+        if (self.kind == "file") != (self.file is not None):
+            raise ValueError("must be identity, diagonal, optimal or {file: path}")
+        return self
+
+
+class Smoothing(Section):
+    kind: Literal["auto", "none", "integrate", "logistic"] = "logistic"
+    logistic: Positive | None = Field(default=None, description="In the units of payoffs.")
+
+    @model_validator(mode="after")
+    def _width_if_needed(self) -> Self:
+        if (self.kind == "logistic") != (self.logistic is not None):
+            raise ValueError("must be auto, none, integrate or {logistic: width}")
+        return self
+
+
+_ShortWeighting = Annotated[Weighting, short_form(lambda kind: {"kind": kind}, str | Weighting)]
+_ShortSmoothing = Annotated[Smoothing, short_form(lambda kind: {"kind": kind}, str | Smoothing)]
+
+
+class SmmSection(Section):
+    """The simulated method of moments."""
+
+    method: Literal["smm"]
+    replications: Count = Field(default=10, description="Simulated copies of the sample.")
+    weighting: _ShortWeighting = Field(default_factory=lambda: Weighting(kind="diagonal"))
+    bootstrap: Resamples | None = Field(default=None, description="Resamples of agents.")
+    smoothing: _ShortSmoothing = Field(default_factory=lambda: Smoothing(kind="auto"))
+    optimizer: Stages = Field(default_factory=lambda: (Stage(),))
+    standard_errors: Literal["auto", "sandwich", "bootstrap", "none"] = "auto"
 
 
 LaterMethod = Literal[
-    "smm", "indirect", "sml", "ccp_payoffs", "ccp_md", "ccp_qml", "ccp_msm", "npl", "epl", "ccp_em"
+    "indirect", "sml", "ccp_payoffs", "ccp_md", "ccp_qml", "ccp_msm", "npl", "epl", "ccp_em"
 ]
 
 

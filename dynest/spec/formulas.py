@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dynest.faults import Faults, Place
-from dynest.formula.resolve import FAULTY, Scalar, Scope, Value, Vector, resolve
+from dynest.formula.resolve import FAULTY, Dialect, Scalar, Scope, Value, Vector, resolve
 from dynest.spec.spec import Spec
 from dynest.spec.tree import Key, Keys
 
@@ -21,11 +21,13 @@ class Site:
 
 
 class FormulaReader:
-    def __init__(self, spec: Spec, scope: Scope, faults: Faults, *, data: bool = False) -> None:
+    def __init__(
+        self, spec: Spec, scope: Scope, faults: Faults, dialect: Dialect = "model"
+    ) -> None:
         self.spec = spec
         self.scope = scope
         self.faults = faults
-        self.data = data
+        self.dialect = dialect
 
     def place(self, site: Site) -> Place:
         return self.spec.key_place(*site.keys) if site.is_key else self.spec.place(*site.keys)
@@ -35,7 +37,7 @@ class FormulaReader:
         return FAULTY
 
     def value(self, text: str, site: Site, scope: Scope | None = None) -> Value:
-        value, errors = resolve(text, scope or self.scope, data=self.data)
+        value, errors = resolve(text, scope or self.scope, self.dialect)
         for error in errors:
             node = self.spec.tree.find(site.keys)
             node = (node.key or node) if site.is_key else node

@@ -8,6 +8,8 @@ from dynest.faults import Faults, Place, refusal
 from dynest.spec.reader import read_yaml
 from dynest.spec.tree import Keys, Node, Source
 
+_MAY_BE_BARE = [("model", section) for section in ("nodes", "covariates", "factors")]
+"""Here a new name with nothing after it is an entry with all its defaults."""
 _GROUPS = ("vector", "simplex", "linear")
 
 
@@ -22,7 +24,9 @@ def merge(old: Node | None, new: Node, keys: Keys = ()) -> Node:
         old = new.holding({})
     entries = dict(old.entries)
     for key, node in new.entries.items():
-        if node.value is None:
+        if node.value is None and key not in entries and keys in _MAY_BE_BARE:
+            entries[key] = node.holding({})
+        elif node.value is None:
             entries.pop(key, None)
         else:
             entries[key] = merge(entries.get(key), node, (*keys, key))

@@ -31,6 +31,8 @@ class Parameter:
 @dataclass(frozen=True)
 class Parameters:
     entries: tuple[Parameter, ...]
+    mirrors: tuple[tuple[int, ...], ...] = ()
+    """Sets of free parameters whose signs may be able to flip together with no effect."""
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self.entries)
@@ -48,7 +50,9 @@ class Parameters:
 
     def at(self, values: Sequence[float] | Floats) -> "Parameters":
         pairs = zip(self.entries, values, strict=True)
-        return Parameters(tuple(replace(entry, value=float(value)) for entry, value in pairs))
+        return replace(
+            self, entries=tuple(replace(entry, value=float(value)) for entry, value in pairs)
+        )
 
     def within(self, bounds: Mapping[str, tuple[float, float]]) -> "Parameters":
         """Narrow the named parameters' bounds, but never so as to shut out their values."""
@@ -58,7 +62,7 @@ class Parameters:
             lower, upper = min(lower, entry.value), max(upper, entry.value)
             return replace(entry, lower=max(entry.lower, lower), upper=min(entry.upper, upper))
 
-        return Parameters(tuple(map(narrowed, self.entries)))
+        return replace(self, entries=tuple(map(narrowed, self.entries)))
 
 
 def flatten(sections: Mapping[str, ParameterSection], tree: Node, faults: Faults) -> Parameters:

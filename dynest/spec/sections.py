@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
+from dynest.spec.decision_tree import TreeSection
 from dynest.spec.dynamic import DynamicSection
-from dynest.spec.estimator import LaterEstimator, MlSection
+from dynest.spec.estimator import LaterEstimator, MlSection, SmmSection
 from dynest.spec.fields import (
     Bound,
     Count,
@@ -19,6 +20,7 @@ from dynest.spec.fields import (
     exactly_one,
     short_form,
 )
+from dynest.spec.moments import FitSection, MomentGroups
 
 
 class Limits(Section):
@@ -103,13 +105,14 @@ class Document(Section):
     name: Text | None = None
     seed: Whole = 0
     output: Text | None = Field(default=None, description="The results folder.")
-    model: DynamicSection
+    model: Annotated[DynamicSection | TreeSection, Field(discriminator="kind")]
     parameters: dict[str, _ShortParameter] = {}
     solution: SolutionSection = Field(default_factory=SolutionSection)
     data: DataSection | None = None
-    moments: tuple[dict[str, Any], ...] = ()
-    estimator: Annotated[MlSection | LaterEstimator, Field(discriminator="method")] = Field(
-        default_factory=MlSection
+    moments: MomentGroups = {}
+    fit: FitSection = Field(default_factory=FitSection)
+    estimator: Annotated[MlSection | SmmSection | LaterEstimator, Field(discriminator="method")] = (
+        Field(default_factory=MlSection)
     )
     simulation: SimulationSection = Field(default_factory=SimulationSection)
     counterfactuals: dict[str, Scenario] = {}

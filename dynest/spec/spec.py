@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dynest.arrays import Floats
 from dynest.faults import Fault, Place
 from dynest.spec.parameters import Parameters
 from dynest.spec.sections import Document
@@ -26,6 +27,8 @@ class Spec:
     warnings: tuple[str, ...] = ()
     faults: tuple[Fault, ...] = ()
     cut: tuple[Keys, ...] = ()
+    covariance: Floats | None = field(default=None, repr=False, compare=False)
+    """Over all parameters, if their values come from a run that has standard errors."""
 
     @property
     def title(self) -> str:

@@ -16,7 +16,7 @@ from dynest.spec.schema import allowed_keys
 from dynest.spec.sections import Document
 from dynest.spec.tree import Keys, Node
 
-_LATER_KINDS = ("tree", "game", "python")
+_LATER_KINDS = ("game", "python")
 _MOST_ROUNDS = 20
 _PLAIN_WORDS = {
     "dict_type": "must be a mapping of keys to values",
@@ -41,7 +41,7 @@ class Validated:
 def validate(tree: Node, faults: Faults) -> Validated:
     kind = tree.find(("model", "kind"))
     if kind.value in _LATER_KINDS:
-        faults.add(not_yet(f"'kind: {kind.value}'"), kind.place, "It has 'kind: dynamic'.")
+        faults.add(not_yet(f"'kind: {kind.value}'"), kind.place, "It has: dynamic, tree.")
         return Validated(tree)
     result = Validated(_with_default_method(tree))
     for _ in range(_MOST_ROUNDS):
@@ -128,6 +128,8 @@ def _describe(error: Any, node: Node, keys: Keys) -> Fault:
     place = node.key_place if isinstance(node.value, dict) else node.place
     if kind == "value_error":
         return Fault(f"{title} {context['error']}", place)
+    if kind == "union_tag_not_found":
+        return Fault(f"{title} needs {context['discriminator']}", node.key_place)
     if kind == "union_tag_invalid":
         tag = context["discriminator"].strip("'")
         return _not_an_option(node.find((tag,)), (*keys, tag), context["expected_tags"])
@@ -142,8 +144,6 @@ def _not_an_option(node: Node, keys: Keys, expected: str) -> Fault:
     options = re.findall(r"'([^']*)'", expected) or [expected]
     if keys == ("format",):
         return Fault(f"this dynest reads format {expected} only", node.place, "Upgrade dynest.")
-    if (keys[-1], node.value) == ("standard_errors", "bootstrap"):
-        return Fault(not_yet("'standard_errors: bootstrap'"), node.place)
     given = f", not '{node.value}'" if isinstance(node.value, str) else ""
     message = f"{_title(keys)} must be one of {listing(options)}{given}"
     return Fault(

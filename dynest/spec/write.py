@@ -1,6 +1,7 @@
 """Write a spec back as one YAML file that needs no other spec."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +31,26 @@ def spec_text(spec: Spec, parameters: Parameters, folder: Path) -> str:
     """The spec with these parameter values, as it must read when saved in `folder`."""
     content = with_values(spec.tree, parameters).plain()
     content.pop("output", None)  # or running the copy would overwrite the run that made it
-    if "file" in content.get("data", {}):
-        content["data"]["file"] = _relative(spec.file("data", "file"), folder)
+    for keys, section in _sections_with_files(content):
+        section["file"] = _relative(spec.file(*keys, "file"), folder)
     return _dump(content)
 
 
 def one_folder_down(text: str) -> str:
     """A text from `spec_text`, as it must read when moved into a subfolder."""
     content = read_yaml(text, Source("estimated.yaml", Path()), Faults()).plain()
-    if "file" in content.get("data", {}):
-        content["data"]["file"] = Path("..", content["data"]["file"]).as_posix()
+    for _, section in _sections_with_files(content):
+        section["file"] = Path("..", section["file"]).as_posix()
     return _dump(content)
+
+
+def _sections_with_files(content: Any) -> Iterator[tuple[tuple[str, ...], dict[str, Any]]]:
+    for keys in (("data",), ("estimator", "weighting")):
+        section = content
+        for key in keys:
+            section = section.get(key) if isinstance(section, dict) else None
+        if isinstance(section, dict) and "file" in section:
+            yield keys, section
 
 
 def _dump(content: Any) -> str:

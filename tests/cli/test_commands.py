@@ -47,7 +47,14 @@ def test_init_then_estimate_writes_every_file(run):
     assert "\x1b" not in result.output
     folder = "results/union/estimate"
     assert sorted(os.listdir(folder)) == [
-        *("covariance.csv", "estimated.yaml", "fit.csv", "parameters.csv", "parameters.tex"),
+        *(
+            "covariance.csv",
+            "estimated.yaml",
+            "fit.csv",
+            "fit_tests.csv",
+            "parameters.csv",
+            "parameters.tex",
+        ),
         *("report.html", "results.json"),
     ]
     found = record(folder)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dynest.formula.calculus import derivative, solve_for
-from dynest.formula.emit import PRELUDE, emit_number, emit_operation
+from dynest.formula.emit import PRELUDE, emit_number, emit_operation, emit_vectorized
 from dynest.formula.evaluate import cause_of_undefined, evaluate
 from dynest.formula.expr import ordered, variable
 from dynest.formula.operations import OPERATIONS
@@ -218,3 +218,12 @@ def test_rouwenhorst_matrix_and_slope():
 
 def test_expressions_survive_pickling_as_themselves():
     assert pickle.loads(pickle.dumps(expr("exp(x) + 1"))) is expr("exp(x) + 1")
+
+
+@pytest.mark.parametrize("op", ["exp", "normcdf", "logistic"])
+def test_polynomials_that_stand_in_for_library_calls(op):
+    lines = "\n".join(emit_vectorized(op, "y", ["x"]))
+    for x in [*np.linspace(-30, 30, 601), 1e-9, math.nan]:
+        namespace = {"x": x, "np": np, "math": math, "power_of_two": np.exp2}
+        exec(lines, namespace)
+        assert namespace["y"] == pytest.approx(OPERATIONS[op](x), rel=1e-12, abs=0, nan_ok=True)

@@ -1,13 +1,11 @@
 """Compile the `model` section of `kind: dynamic` into a structure, finding all its faults."""
 
-import graphlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from functools import cache, partial
-from typing import TypeVar
 
 import numpy as np
 
-from dynest.faults import Faults, Place, suggestion
+from dynest.faults import Faults, suggestion
 from dynest.formula.expr import ONE, ZERO, Expr, apply, constant, substitute, variable
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar, Value
@@ -30,6 +28,7 @@ from dynest.models.scope import PARAMETERS, Kinds, ModelScope
 from dynest.models.taste.compile import compile_tastes
 from dynest.models.variables import Lottery, Variable
 from dynest.runtime.journal import Journal
+from dynest.spec.dynamic import DynamicSection
 from dynest.spec.formulas import Site
 from dynest.spec.reader import NUMBER
 from dynest.spec.spec import Spec
@@ -39,24 +38,21 @@ MAX_ESTIMATED_DISCOUNT = 0.99999
 _SECTIONS = {"trait": "traits", "shock": "shocks", "event": "events"}
 _IN_TABLES = ("trait", "state", "choice", "outcome", "event")
 
-Item = TypeVar("Item")
 
-
-def compile_structure(spec: Spec, faults: Faults, journal: Journal) -> Structure:
+def compile_structure(
+    spec: Spec, section: DynamicSection, faults: Faults, journal: Journal
+) -> Structure:
     """The result is usable only if no fault was added."""
-    compiler = _Compiler(spec, faults)
+    compiler = _Compiler(spec, section, faults)
     structure = compiler.structure()
-    if not spec.cut and not faults:
-        compiler.scope.report_unused(journal.warn)
-    for group in compiler.scope.unused_parameters():
-        compiler.scope.lookup(group)
+    compiler.scope.finish(journal.warn)
     return structure
 
 
 class _Compiler:
-    def __init__(self, spec: Spec, faults: Faults) -> None:
+    def __init__(self, spec: Spec, section: DynamicSection, faults: Faults) -> None:
         self.spec = spec
-        self.model = spec.document.model
+        self.model = section
         self.faults = faults
         self.scope = ModelScope(spec, faults, WHY_NOT)
         self.finite = self.model.horizon != "infinite"
@@ -64,7 +60,8 @@ class _Compiler:
         self.choice_names = sorted(self.model.choices)
         self.choice = _choice_variable(self.choice_names)
         self.states = {
-            n: StateCompiler(self.scope, self.timeline, n) for n in sorted(self.model.states)
+            n: StateCompiler(self.scope, section, self.timeline, n)
+            for n in sorted(self.model.states)
         }
         self.listed = cache(self._listed)
         self.normal_trait = cache(self._normal_trait)
@@ -94,9 +91,7 @@ class _Compiler:
                 scope.declare(
                     name, kind, ("model", section, name), partial(self.value_of, kind, name)
                 )
-        for name, text in model.define.items():
-            site = Site(("model", "define", name), f"the definition of '{name}'")
-            scope.declare(name, "definition", site.keys, partial(scope.reader.value, text, site))
+        scope.declare_definitions(model.define)
         for name in model.outcomes:
             # `wage: {value: wage, when: work}` records a definition under its own name.
             if scope.what_is(name) not in ("definition", "shock", "parameter"):
@@ -175,16 +170,18 @@ class _Compiler:
         states = tuple(state.compile(starts[name]) for name, state in self.states.items())
         normals = self.normals()
         moves = [state.move for state in states if state.move]
-        family, settings = compile_tastes(scope, self.choice_names, self.timeline.at_entry)
-        for name in self.model.define:
-            scope.lookup(name)
+        family, settings = compile_tastes(
+            scope, self.model.taste_shocks, self.choice_names, self.timeline.at_entry
+        )
         entering: list[Trait | State] = [*traits, *states]
         return Structure(
             horizon=(horizon := self.horizon()),
             discount=self.discount(horizon),
             traits=traits,
             states=states,
-            entry_order=self.in_order({e.variable.key: e for e in entering}, lambda e: e.parents),
+            entry_order=self.scope.in_order(
+                {e.variable.key: e for e in entering}, lambda e: e.parents
+            ),
             offers=self.lotteries("shock", []),
             normals=normals,
             correlations=self.correlations(normals),
@@ -246,20 +243,7 @@ class _Compiler:
                     self.listed(kind, name), section, self.site(kind, name), self.kinds(kind)
                 )
                 found[chances.key] = chances
-        return self.in_order(found, lambda each: keys_in(each.probs, kind))
-
-    def in_order(
-        self, items: Mapping[str, Item], parents: Callable[[Item], Iterable[str]]
-    ) -> tuple[Item, ...]:
-        graph = {key: [p for p in parents(items[key]) if p in items] for key in sorted(items)}
-        try:
-            return tuple(items[key] for key in graphlib.TopologicalSorter(graph).static_order())
-        except graphlib.CycleError as error:
-            circle = error.args[1]
-            place: Place = getattr(items[circle[0]], "place")  # noqa: B009
-            names = " -> ".join(map(name_of, circle))
-            self.faults.add(f"these distributions depend on each other in a circle: {names}", place)
-            return ()
+        return self.scope.in_order(found, lambda each: keys_in(each.probs, kind))
 
     def normals(self) -> dict[str, Expr]:
         sds = {}

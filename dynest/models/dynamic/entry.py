@@ -12,10 +12,11 @@ from dynest.formula.expr import whatever
 from dynest.models.dynamic.space import Entries
 from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import PERIOD, State, Structure, Trait
+from dynest.models.names import Point
 from dynest.models.nodes import Nodes
 from dynest.models.variables import Checks, first_point
 from dynest.runtime.memory import require_memory
-from dynest.runtime.streams import stream
+from dynest.runtime.streams import Draws
 
 
 @dataclass(frozen=True)
@@ -62,21 +63,19 @@ def possible_starts(structure: Structure, nodes: Nodes) -> Cohort:
 
 
 def draw_starts(
-    structure: Structure, known: Mapping[str, Floats], period: Ints, seed: int
+    structure: Structure, point: Point, known: Mapping[str, Floats], period: Ints, draws: Draws
 ) -> Cohort:
     """Draw, for agents who enter in these periods, whatever is not `known` of them."""
     columns = dict(known)
     for item in structure.entry_order:
         if (key := item.variable.key) not in known:
-            bindings = {**structure.point, **columns, PERIOD: period.astype(np.float64)}
-            random = stream(seed, "entry", key)
+            bindings = {**point, **columns, PERIOD: period.astype(np.float64)}
             chances = item.start if isinstance(item, State) else item.lottery
-            if chances is None:
-                draws = random.standard_normal(len(period))
-            else:
-                draws = chances.draw(bindings, random.random(len(period)))
-            columns[key] = _codes(structure, item, bindings, draws)
-    return _cohort(structure, columns, period)
+            drawn = (
+                chances.draw(bindings, draws("uniform", key)) if chances else draws("normal", key)
+            )
+            columns[key] = _codes(structure, item, bindings, drawn)
+    return _cohort(structure, {**point, **columns}, period)
 
 
 def _codes(structure: Structure, item: Trait | State, bindings: Bindings, draws: Floats) -> Floats:

@@ -8,7 +8,7 @@ state and draw. Parameter values are never written into the code, so it is compi
 import numpy as np
 
 from dynest.arrays import Floats
-from dynest.formula.emit import PRELUDE, emit_number, emit_operation
+from dynest.formula.emit import PRELUDE, emit_number, emit_operation, indented
 from dynest.formula.evaluate import Bindings, Program
 from dynest.formula.expr import ONE, Expr, apply, ordered, variable, variables_of
 from dynest.formula.split import Splitter
@@ -141,17 +141,17 @@ class _Plan:
             *self._over_draws([*best, "total += weights[d] * best", *self._checks(in_loop=True)]),
             "emax[row] = total",
             "if shares.shape[1]:",
-            *_indented([f"s{n} = 0.0" for n in choices]),
-            *_indented(self._over_draws([*best, "first_best = 0", *first_best, *share])),
-            *_indented([f"shares[{n}, row] = s{n}" for n in choices]),
+            *indented([f"s{n} = 0.0" for n in choices]),
+            *indented(self._over_draws([*best, "first_best = 0", *first_best, *share])),
+            *indented([f"shares[{n}, row] = s{n}" for n in choices]),
         ]
         body = [
             "use_wide_vectors()",
             *once,
             "for row in range(first, last):",
-            *_indented(per_state),
+            *indented(per_state),
         ]
-        return "\n".join([PRELUDE, "", _HEADER, *_indented(body), ""])
+        return "\n".join([PRELUDE, "", _HEADER, *indented(body), ""])
 
     @property
     def _value_names(self) -> list[str]:
@@ -160,7 +160,7 @@ class _Plan:
     def _over_draws(self, lines: list[str]) -> list[str]:
         loads = [f"{self.name[e]} = draws[{n}, d]" for n, e in enumerate(self.draws)]
         body = [*loads, *self._operations(in_loop=True), *lines]
-        return ["for d in range(weights.shape[0]):", *_indented(body)]
+        return ["for d in range(weights.shape[0]):", *indented(body)]
 
     def _operations(self, in_loop: bool) -> list[str]:
         return [
@@ -178,7 +178,3 @@ class _Plan:
             for expr in exprs
             if self.splitter.mixed(expr) == in_loop
         ]
-
-
-def _indented(lines: list[str]) -> list[str]:
-    return [f"    {line}" for line in lines]

@@ -1,7 +1,8 @@
 """Latent types: every combination of the latent traits, and its probability for each agent.
 
 The likelihood conditions on what is observed at entry. Where an observed trait or a first state
-depends on a latent one, that is informative, and the probabilities follow Bayes' rule.
+depends on a latent one, that is informative, and the probabilities follow Bayes' rule. A first
+state that the data never show counts as part of the type.
 """
 
 import math
@@ -17,12 +18,13 @@ from dynest.formula.expr import Expr, apply, constant, product, substitute, tota
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.entry import Cohort, draw_starts
 from dynest.models.dynamic.observed import Observed
+from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import State, Trait
 from dynest.models.names import Point
 from dynest.models.nodes import Nodes
 from dynest.models.variables import EXACT, Checks, pick
 from dynest.runtime.memory import require_memory
-from dynest.runtime.streams import stream
+from dynest.runtime.streams import Draws
 
 
 class Types:
@@ -31,6 +33,11 @@ class Types:
         self.structure = structure = observed.structure
         latent = [trait for trait in structure.traits if trait.latent]
         sizes = [len(t.lottery.probs) if t.lottery else len(nodes.weights) for t in latent]
+        first = observed.panel.first_rows
+        hidden = [
+            s for s in structure.states if np.isnan(observed.codes[s.variable.key][first]).all()
+        ]
+        sizes += [len(state.start.probs) for state in hidden]
         self.count = math.prod(sizes)
         subject = f"{len(observed.panel):,} rows of data for each of {self.count:,} latent types"
         needed = self.count * len(observed.panel) * (120.0 + 24 * len(structure.coordinates))
@@ -39,9 +46,17 @@ class Types:
         self.codes: dict[str, Floats] = {}
         self.node_weights = np.ones(self.count)
         grid = np.indices(sizes).reshape(len(sizes), self.count)
-        for trait, row in zip(latent, grid, strict=True):
+        for trait, row in zip(latent, grid, strict=False):
             self.codes[trait.variable.key] = row + 0.0 if trait.lottery else nodes.points[0][row]
             self.node_weights *= 1.0 if trait.lottery else nodes.weights[row]
+        for state, row in zip(hidden, grid[len(latent) :], strict=True):
+            support = state.start.variable.support
+            assert support is not None
+            self.codes[state.start.key] = row + 0.0
+            self.codes[state.variable.key] = start_codes(
+                state.variable, support[row], state.ar1 is not None
+            )
+        self._drawn_together = bool(hidden)
         self.informative = [
             item
             for item in structure.entry_order
@@ -50,6 +65,7 @@ class Types:
         ]
         self._refuse_late_entry()
         factors = [trait.lottery.probability for trait in latent if trait.lottery]
+        factors += [state.start.probability for state in hidden]
         self.weight = product([*factors, *map(_chance_of_observed, self.informative)])
         self._weight, self._slopes = Program([self.weight]), Jacobian([self.weight], free)
         self._checks = Checks(list(structure.entry_requirements))
@@ -66,7 +82,7 @@ class Types:
                 " latent trait"
             )
             hint = "Let the latent trait's probabilities depend on the first state instead."
-            raise InputError(*panel.faults(late, lambda _: problem, hint))
+            raise InputError(*panel.faults(late, problem, hint))
 
     def bindings(self, rows: Ints) -> dict[str, Numbers]:
         """On the grid (row, type)."""
@@ -93,16 +109,26 @@ class Types:
         period = np.broadcast_to(panel.period[rows, None], kept.shape)
         return Cohort(self.coordinates(rows)[:, kept], period[kept])
 
-    def draw(self, seed: int) -> Cohort:
-        """The data's agents as they enter, each with latent traits drawn for it."""
+    def pick(self, point: Point, agents: Ints, draws: Draws) -> Floats:
+        """(coordinate, agent): these agents' first states, with a type drawn for each."""
         rows = self.observed.panel.first_rows
+        drawn = pick(self.priors(point)[agents].T, draws("uniform", "type")).astype(np.int64)
+        return self.coordinates(rows)[:, agents, drawn]
+
+    def draw(self, point: Point, agents: Ints, draws: Draws) -> Cohort:
+        """As `pick`, but where it can, with latent normal traits not held to the nodes."""
+        rows = self.observed.panel.first_rows[agents]
+        period = self.observed.panel.period[rows]
+        if self.informative or self._drawn_together:
+            return Cohort(self.pick(point, agents, draws), period)
         keys = [each.key for each in self.structure.coordinates if each.key not in self.codes]
-        known = {key: self.observed.codes[key][rows] for key in keys}
-        if self.informative:
-            uniforms = stream(seed, "entry", "latent").random(len(rows))
-            drawn = pick(self.priors(self.structure.point).T, uniforms).astype(np.int64)
-            known.update({key: codes[drawn] for key, codes in self.codes.items()})
-        return draw_starts(self.structure, known, self.observed.panel.period[rows], seed)
+        return draw_starts(
+            self.structure,
+            point,
+            {key: self.observed.codes[key][rows] for key in keys},
+            period,
+            draws,
+        )
 
     def priors(self, point: Point) -> Floats:
         """(agent, type)."""
@@ -116,9 +142,7 @@ class Types:
         weights = np.broadcast_to(weights, (len(panel.ids), self.count))
         if (hopeless := ~(weights.sum(axis=1) > 0)).any():
             rows = np.isin(np.arange(len(panel)), panel.first_rows[hopeless])
-            raise InfeasibleError(
-                *panel.faults(rows, lambda _: "no latent type can start like this")
-            )
+            raise InfeasibleError(*panel.faults(rows, "no latent type can start like this"))
         return weights
 
     def prior_slopes(self, point: Point, factors: Floats) -> Floats:

@@ -1,31 +1,30 @@
 """What a dynamic model can do, put together from its parts."""
 
 from collections import deque
+from collections.abc import Callable
 
-import numpy as np
-
-from dynest.arrays import Array, Ints
-from dynest.faults import Fault, refusal
-from dynest.models.dynamic.entry import Cohort, draw_starts
-from dynest.models.dynamic.latent import Types
+from dynest.arrays import Floats
+from dynest.faults import Fault, not_yet
+from dynest.models.changes import Changes
+from dynest.models.dynamic.design import DynamicDesign
 from dynest.models.dynamic.likelihood.build import (
     bind_data,
     build_likelihood,
-    free_keys,
-    likelihood_obstacles,
 )
-from dynest.models.dynamic.observed import observe
+from dynest.models.dynamic.population import Population, regime
 from dynest.models.dynamic.simulate import Simulator
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
-from dynest.models.dynamic.tables import panel_table, panel_variables, solution_table
+from dynest.models.dynamic.tables import panel_table, solution_table
 from dynest.models.dynamic.workshop import Workshop
+from dynest.models.names import free_keys
 from dynest.models.protocols import Capability, Likelihood, Output
+from dynest.models.samples import Design, Lives
+from dynest.models.taste.family import NoTastes
 from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 from dynest.spec.spec import Spec
 
-DEFAULT_AGENTS = 1000
 LARGEST_TABLE = 1_000_000
 
 
@@ -35,7 +34,6 @@ class DynamicModel:
         self.structure = structure
         self.journal = journal
         self.parameters = spec.parameters.within(structure.bounds)
-        self.seed = spec.document.seed
         self.shop = Workshop(spec, structure, journal)
 
     @property
@@ -50,21 +48,30 @@ class DynamicModel:
         )
 
     def obstacles(self, capability: Capability) -> list[Fault]:
-        return likelihood_obstacles(self.spec, self.structure)
-
-    def _types(self, panel: Panel) -> Types:
-        return Types(
-            observe(self.structure, panel, self.journal), self.shop.integration.over_trait()
-        )
+        structure, found = self.structure, []
+        sharp = isinstance(structure.family, NoTastes) and len(structure.alternatives) > 1
+        if capability == "likelihood" and sharp:
+            message = not_yet("a likelihood for choices without taste shocks")
+            hint = "Add 'taste_shocks: logit', or another family, or use 'method: smm'."
+            found.append(Fault(message, self.spec.key_place("model", "choices"), hint))
+        for entry in self.parameters:
+            if not entry.fixed and (site := structure.structural.get(entry.name)):
+                message = (
+                    f"'{entry.name}' cannot be estimated: through {site.title}, it decides which"
+                    " states exist"
+                )
+                found.append(Fault(message, entry.place, "Add 'fixed: true' to it."))
+        return found
 
     def describe(self, panel: Panel | None) -> dict[str, int | float | str]:
-        structure = self.structure
-        space = (
-            self.shop.space(None)
-            if panel is None
-            else bind_data(self.shop, panel, free_keys(self.parameters)).space
-        )
-        deque(self.shop.sweep(self.shop.solver(space)), maxlen=0)
+        structure, shop = self.structure, self.shop
+        if panel is None:
+            space = shop.space()
+        elif self.spec.document.estimator.method == "ml":
+            space = bind_data(shop, panel, free_keys(self.parameters)).space
+        else:
+            space = DynamicDesign(shop, self.parameters, panel).solver.space
+        deque(shop.sweep(shop.solver(space)), maxlen=0)
         return {
             "horizon": structure.horizon or "infinite",
             "n_states": space.size,
@@ -73,88 +80,65 @@ class DynamicModel:
         }
 
     def solve(self, panel: Panel | None, whole_table: bool) -> Output:
+        shop, structure = self.shop, self.structure
         with self.journal.timing("build"):
-            types = self._types(panel) if panel else None
-            space = self.shop.space(
-                types.cohort(types.observed.panel.first_rows) if types else None
+            solver = (
+                DynamicDesign(shop, self.parameters, panel).solver
+                if panel
+                else shop.solver(shop.space())
             )
-            solver = self.shop.solver(space)
-        if any(t.lottery is None and (t.latent or not panel) for t in self.structure.traits):
+        if any(t.lottery is None and (t.latent or not panel) for t in structure.traits):
             self.journal.warn("The solution is given at the quadrature nodes of each normal trait.")
         with self.journal.timing("solve"):
-            deque(self.shop.sweep(solver), maxlen=0)
-        if space.size > LARGEST_TABLE and not whole_table:
+            deque(shop.sweep(solver), maxlen=0)
+        size = solver.space.size
+        if size > LARGEST_TABLE and not whole_table:
             self.journal.warn(
-                f"solution.csv would have {space.size:,} rows, so it was skipped. --full asks"
-                " for it."
+                f"solution.csv was skipped: it has {size:,} rows. --full asks for it."
             )
-            return Output({}, {"n_states": space.size})
-        width = len(self.structure.coordinates) + self.shop.laws.n_choices + 2
-        subject = f"a table of {space.size:,} states"
-        require_memory(
-            space.size * width * 32.0, subject, self.structure.place, "Leave out --full."
+            return Output({}, {"n_states": size})
+        needed = 32.0 * size * (len(structure.coordinates) + shop.laws.n_choices + 2)
+        require_memory(needed, f"a table of {size:,} states", structure.place, "Leave out --full.")
+        return Output(
+            {"solution": solution_table(structure, shop.sweep(solver))}, {"n_states": size}
         )
-        table = solution_table(self.structure, self.shop.sweep(solver))
-        return Output({"solution": table}, {"n_states": space.size})
 
     def simulate(self, panel: Panel | None) -> Output:
+        shop, point = self.shop, self.structure.point
         with self.journal.timing("build"):
-            cohort, last_period, ids = self._population(panel)
-            solver = self.shop.solver(self.shop.space(cohort))
+            population = Population(shop, panel)
+            cohort, calendar = population.cohort(point), population.calendar
+            solver = shop.solver(shop.space(cohort))
         with self.journal.timing("solve"):
-            needed = last_period.max() if self.structure.horizon else 0
+            needed = calendar.last.max() if calendar.finite else 0
             continuation = {
-                s.period: s.continuation for s in self.shop.sweep(solver) if s.period <= needed
+                s.period: s.continuation for s in shop.sweep(solver) if s.period <= needed
             }
-        simulator = Simulator(solver.space, cohort, last_period, self.seed)
+        simulator = Simulator(solver.space, calendar, population.draws)
         with (
             self.journal.timing("simulate"),
-            self.journal.progress.task("Simulating", simulator.n_steps) as report,
+            self.journal.progress.task("Simulating", len(calendar)) as report,
         ):
             table = panel_table(
-                self.structure, simulator.run(self.structure.point, continuation, report), ids
+                self.structure,
+                simulator.run(point, continuation, cohort.codes, report),
+                population.ids,
             )
         counts = {
-            "n_agents": len(ids),
-            "n_observations": len(table[PERIOD]),
+            "n_agents": len(population.ids),
+            "n_observations": calendar.n_slots,
             "n_states": solver.space.size,
         }
         return Output({"panel": table}, counts)
 
-    def _population(self, panel: Panel | None) -> tuple[Cohort, Ints, Array]:
-        """Who is simulated: how they enter, their last periods, and their ids."""
-        horizon, settings = self.structure.horizon, self.spec.document.simulation
-        place, periods = self.spec.place("simulation", "periods"), settings.periods
-        if horizon and periods and periods > horizon:
-            raise refusal(
-                f"simulation.periods is {periods}, beyond the horizon of {horizon}", place
-            )
-        if not (horizon or periods or panel):
-            hint = "For example: --set simulation.periods=100"
-            raise refusal(
-                "an infinite horizon needs simulation.periods",
-                self.spec.place("model", "horizon"),
-                hint,
-            )
-        count = len(panel.ids) if panel else settings.agents or DEFAULT_AGENTS
-        rows = count * (periods or horizon or 1)
-        needed = rows * 30.0 * (len(panel_variables(self.structure)) + 3)
-        require_memory(
-            needed,
-            f"{rows:,} simulated rows",
-            self.spec.place("simulation"),
-            "Simulate fewer agents.",
-        )
-        if panel is None:
-            cohort = draw_starts(self.structure, {}, np.zeros(count, dtype=np.int64), self.seed)
-            return cohort, cohort.period + (periods or horizon or 1) - 1, np.arange(1, count + 1)
-        types = self._types(panel)
-        panel = types.observed.panel
-        cohort = types.draw(self.seed)
-        if periods is None and horizon is None:
-            return cohort, np.maximum.reduceat(panel.period, panel.first_rows), panel.ids
-        last = cohort.period + (periods or horizon or 1) - 1
-        return cohort, np.minimum(last, horizon - 1) if horizon else last, panel.ids
-
     def likelihood(self, panel: Panel) -> Likelihood:
         return build_likelihood(self.shop, self.parameters, panel)
+
+    def design(self, panel: Panel) -> Design:
+        return DynamicDesign(self.shop, self.parameters, panel)
+
+    def returns(self, panel: Panel) -> None:
+        return None
+
+    def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
+        return regime(self.shop, panel, changes)

@@ -1,7 +1,7 @@
 """Put a panel into a model's codes, rebuilding the states that the data leave out."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,24 +9,26 @@ from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import Faults, Place, counted, listing, suggestion
 from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import forgiving, variables_of
-from dynest.formula.labels import label_code, number_text
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import next_codes
 from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import CHOICE, PERIOD, State, Structure, Trait
 from dynest.models.names import key_of, kind_of
-from dynest.models.variables import Variable
+from dynest.models.variables import Variable, in_terms_of
 from dynest.panel.panel import Column, Panel
 from dynest.runtime.journal import Journal
-from dynest.spec.reader import NUMBER
 
 DATA_PRECISION = 1e-6
 """Files often hold single precision, or few decimals."""
+_GIVE_STATE = (
+    "Give the state under data.columns, and leave out rows where it is unknown, as in 'where: x !="
+    " missing'."
+)
 
 
 @dataclass(frozen=True)
 class Observed:
-    """Rows whose states are all known. Both mappings go by key, with NaN for what is not known.
+    """Both mappings go by key, with NaN for what is not known.
 
     `codes` are as in the model's arrays, and `values` as formulas see them.
     """
@@ -50,8 +52,11 @@ class Observed:
         return dict.fromkeys([*keys, *structure.normals, CHOICE], np.float64(np.nan))
 
 
-def observe(structure: Structure, panel: Panel, journal: Journal) -> Observed:
-    return _Observer(structure, panel, journal).observed()
+def observe(
+    structure: Structure, panel: Panel, journal: Journal, every_row: bool = True
+) -> Observed:
+    """A likelihood needs the state in `every_row`; a simulation, only where agents enter."""
+    return _Observer(structure, panel, journal).observed(every_row)
 
 
 class _Observer:
@@ -63,7 +68,7 @@ class _Observer:
         self.draft = Observed(structure, panel, {}, {})
         self.codes, self.values = self.draft.codes, self.draft.values
 
-    def observed(self) -> Observed:
+    def observed(self, every_row: bool) -> Observed:
         structure, panel = self.structure, self.panel
         self.check_periods()
         ar1 = {state.variable.key for state in structure.states if state.ar1}
@@ -80,9 +85,22 @@ class _Observer:
             if state.ar1 and state.variable.key in self.values:
                 self.snap(state)
         self.rebuild()
-        known = self.known_rows()
+        known = self.known_rows() if every_row else self.check_entry()
         self.faults.raise_any()
         return self.draft if known.all() else self.only(known)
+
+    def check_entry(self) -> Flags:
+        """A first state that nobody's data show is drawn; any other must be known for all."""
+        panel = self.panel
+        first = np.diff(panel.agent, prepend=-1) != 0
+        at_birth = self.structure.horizon is None or not panel.period[first].any()
+        for state in self.structure.states:
+            unknown = np.isnan(self.codes[state.variable.key]) & first
+            if not (unknown[first].all() and at_birth and state.start.variable.support is not None):
+                self.faults.extend(
+                    panel.faults(unknown, partial(self.why_unknown, state), _GIVE_STATE)
+                )
+        return np.ones(len(panel), dtype=bool)
 
     def check_periods(self) -> None:
         horizon, period = self.structure.horizon, self.panel.period
@@ -90,13 +108,13 @@ class _Observer:
             self.faults.extend(
                 self.panel.faults(
                     (period < 0) | (period >= horizon),
-                    lambda _: f"this is outside the horizon, which has periods 0 to {horizon - 1}",
+                    f"this is outside the horizon, which has periods 0 to {horizon - 1}",
                     "Periods count from 0. Set 'period' or 'where' under 'data', or the horizon.",
                 )
             )
 
     def read(self, own: Variable, column: Column, on_grid: bool) -> None:
-        values = _in_terms_of(own, column)
+        values = in_terms_of(own, column)
         codes = values
         if not on_grid and kind_of(own.key) != "outcome":
             codes = own.encode(values, DATA_PRECISION)
@@ -139,14 +157,14 @@ class _Observer:
         self.faults.extend(
             panel.faults(
                 first & ~given[panel.agent],
-                lambda _: f"the trait '{own.name}' is blank in all of this agent's rows",
+                f"the trait '{own.name}' is blank in all of this agent's rows",
             )
         )
         held = np.where(np.isnan(codes), low, codes)
         self.faults.extend(
             panel.faults(
                 (high > low) & ~first & (held != np.roll(held, 1)),
-                lambda _: f"the trait '{own.name}' changes, but traits are fixed for life",
+                f"the trait '{own.name}' changes, but traits are fixed for life",
                 "Make it a state.",
             )
         )
@@ -228,14 +246,7 @@ class _Observer:
             # Later rows only inherit the trouble.
             needed = unknown & informative
             first = needed & ~(np.roll(needed, 1) & np.roll(panel.continues, 1))
-            self.faults.extend(
-                panel.faults(
-                    first,
-                    lambda row, state=state: self.why_unknown(state, row),  # type: ignore[misc]
-                    "Give the state under data.columns, and leave out rows where it is unknown, "
-                    "as in 'where: x != missing'.",
-                )
-            )
+            self.faults.extend(panel.faults(first, partial(self.why_unknown, state), _GIVE_STATE))
         if not known.any() and not self.faults:
             names = listing(state.variable.name for state in self.structure.states)
             self.faults.add(f"no row has all of the states: {names}", Place(panel.file))
@@ -285,22 +296,35 @@ class _Observer:
         return Observed(self.structure, smaller, codes, values)
 
 
-def _in_terms_of(own: Variable, column: Column) -> Floats:
-    """A column as the variable's labels or numbers; NaN where it cannot be one."""
-    if own.labels is None and column.labels is None:
-        return column.values
-    if column.labels is not None:
-        pairs = {
-            label_code(text): label_code(text) if own.labels else float(text)
-            for text in column.labels
-            if (text in own.labels if own.labels else NUMBER.fullmatch(text))
-        }
-    else:
-        words = {text.casefold(): text for text in own.labels or ()}
-        spellings = {
-            x: [number_text(x), {0: "false", 1: "true"}.get(x, "")]
-            for x in np.unique(column.values)
-        }
-        pairs = {x: label_code(words[w]) for x, ws in spellings.items() for w in ws if w in words}
-    distinct, position = np.unique(column.values, return_inverse=True)
-    return np.array([pairs.get(value, np.nan) for value in distinct.tolist()])[position]
+def with_grids_from_data(structure: Structure, panel: Panel, free: frozenset[str]) -> Structure:
+    """Lay the grid on which an estimated `ar1` is read from the data's own moments, so that
+    which point a row belongs to does not depend on the starting values."""
+    states = list(structure.states)
+    for position, state in enumerate(states):
+        own, process, column = state.variable, state.ar1, panel.columns.get(state.variable.name)
+        if (
+            process is None
+            or column is None
+            or own.support is None
+            or free.isdisjoint(own.value.variables)
+        ):
+            continue
+        rows = np.flatnonzero(panel.continues)
+        pairs = np.array([column.values[rows], column.values[rows + 1]])
+        now, then = pairs[:, ~np.isnan(pairs).any(axis=0)]
+        if len(now) < 3 or now.std() == 0:
+            continue
+        mean, rho, sd = (
+            float(evaluate(e, structure.point)) if free.isdisjoint(e.variables) else None
+            for e in (process.mean, process.rho, process.sd)
+        )
+        if rho is None:
+            rho = float(np.clip(np.cov(now, then)[0, 1] / now.var(ddof=1), -0.999, 0.999))
+        mean = float((then - rho * now).mean() / (1 - rho)) if mean is None else mean
+        sd = float((then - mean - rho * (now - mean)).std()) if sd is None else sd
+        reach = sd * np.sqrt((len(own.support) - 1) / (1 - rho**2))
+        support = np.linspace(mean - reach, mean + reach, len(own.support))
+        states[position] = replace(state, variable=replace(own, support=support))
+    by_key = {state.variable.key: state for state in states}
+    order = tuple(by_key.get(item.variable.key, item) for item in structure.entry_order)
+    return replace(structure, states=tuple(states), entry_order=order)

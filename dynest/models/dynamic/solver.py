@@ -80,6 +80,11 @@ class Solver:
         else:
             yield self._stationary(self._system, point, with_slopes)
 
+    def continuations(self, point: Point, last_period: int) -> dict[int, Floats]:
+        """By layer, as far as a simulation needs them."""
+        last = last_period if self._system is None else 0
+        return {each.period: each.continuation for each in self.sweep(point) if each.period <= last}
+
     def _backwards(self, point: Point, with_slopes: bool) -> Iterator[Solved]:
         values, slopes = np.zeros(0), np.zeros((0, len(self.bellman.free)))
         stage = None

@@ -31,11 +31,13 @@ MAX_AR1_POINTS = 500
 
 
 class StateCompiler:
-    def __init__(self, scope: ModelScope, timeline: Timeline, name: str) -> None:
+    def __init__(
+        self, scope: ModelScope, model: typed.DynamicSection, timeline: Timeline, name: str
+    ) -> None:
         self.scope = scope
         self.timeline = timeline
         self.name = name
-        self.model = scope.spec.document.model
+        self.model = model
         self.section = self.model.states[name]
         self.key = key_of("state", name)
 
@@ -177,7 +179,11 @@ class StateCompiler:
         if initial is None or (self.section.ar1 and initial.value == "stationary"):
             value = substitute(self.variable.value, {self.key: variable(key)})
             size = 1 if self.variable.support is None else len(self.variable.support)
-            return Lottery(Variable(self.name, key, value), binomial_half(size), place)
+            return Lottery(
+                Variable(self.name, key, value, None, self.variable.support),
+                binomial_half(size),
+                place,
+            )
         kinds = self.timeline.at_entry
         texts = initial.values if initial.value is None else (initial.value,)
         assert texts is not None

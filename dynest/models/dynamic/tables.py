@@ -55,8 +55,8 @@ def solution_table(structure: Structure, periods: Iterable[Solved]) -> Table:
 
 
 def panel_table(structure: Structure, simulated: Mapping[str, Floats], ids: Array) -> Table:
-    columns = {"id": ids[simulated[AGENT].astype(np.int64)], PERIOD: simulated[PERIOD]}
+    columns = {"id": ids[simulated[AGENT]], PERIOD: simulated[PERIOD]}
     columns.update(
-        {each.name: each.shown(simulated[each.key]) for each in panel_variables(structure)}
+        {each.name: each.shown(simulated[each.name]) for each in panel_variables(structure)}
     )
     return columns

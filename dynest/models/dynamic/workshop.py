@@ -16,6 +16,8 @@ from dynest.spec.spec import Spec
 
 class Workshop:
     def __init__(self, spec: Spec, structure: Structure, journal: Journal) -> None:
+        self.spec = spec
+        self.seed = spec.document.seed
         self.structure = structure
         self.journal = journal
         self.settings = settings = spec.document.solution
@@ -37,13 +39,13 @@ class Workshop:
     def laws(self) -> Laws:
         return Laws(self.structure)
 
-    def space(self, entrants: Cohort | None = None) -> Space:
+    def space(self, entrants: Cohort | None = None, quietly: bool = False) -> Space:
         """Normal traits have no list of values, so with them only the entrants' states count."""
         entries = entrants.entries(self.structure) if entrants else {}
         if entrants is None or not self.has_normal_trait:
             starts = possible_starts(self.structure, self.integration.over_trait())
             entries = joined(starts.entries(self.structure), entries)
-        return build_space(self.laws, entries, self.journal)
+        return build_space(self.laws, entries, Journal() if quietly else self.journal)
 
     def solver(self, space: Space, free: Sequence[str] = ()) -> Solver:
         bellman = Bellman(self.laws, self.integration, self.journal, free)

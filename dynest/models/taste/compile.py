@@ -6,16 +6,15 @@ from dynest.models.scope import Kinds, ModelScope
 from dynest.models.taste.family import Family, NoTastes
 from dynest.models.taste.logit import Logit, NestedLogit
 from dynest.models.taste.normal import NormalTastes
-from dynest.spec.dynamic import NestedTastes
+from dynest.spec.dynamic import NestedTastes, Tastes
 from dynest.spec.formulas import Site
 
 _KEYS = ("model", "taste_shocks")
 
 
 def compile_tastes(
-    scope: ModelScope, choices: list[str], kinds: Kinds
+    scope: ModelScope, section: Tastes, choices: list[str], kinds: Kinds
 ) -> tuple[Family, tuple[Expr, ...]]:
-    section = scope.spec.document.model.taste_shocks
     if not choices and (section.logit or section.normal or section.nested_logit):
         scope.reader.fault(Site(_KEYS, "'taste_shocks'", is_key=True), "needs 'choices'")
     elif section.logit:

@@ -12,9 +12,10 @@ import numpy as np
 
 from dynest.arrays import Floats, Ints
 from dynest.formula.operations import Numbers
+from dynest.runtime.streams import Distribution
 
-Streams = Callable[[str], np.random.Generator]
-"""A random stream for each name."""
+Draw = Callable[[Distribution, str], Floats]
+"""The draws of this name, one for each agent."""
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,8 @@ class Family(Protocol):
         """Of the choice `chosen`, which must be available."""
         ...
 
-    def draw(
-        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
-    ) -> Ints:
-        """A choice for each column. Draws go by name, so they survive a change of the model."""
+    def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
+        """(choice, agent). Draws go by name, so they survive a change of the model."""
         ...
 
 
@@ -77,7 +76,5 @@ class NoTastes:
             np.where(values.argmax(axis=0) == chosen, 0.0, -np.inf), np.zeros_like(values), []
         )
 
-    def draw(
-        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
-    ) -> Ints:
-        return values.argmax(axis=0)
+    def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
+        return np.zeros((len(names), 1))

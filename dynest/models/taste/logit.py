@@ -4,14 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import xlogy
 
 from dynest.arrays import Floats, Ints
 from dynest.formula.operations import Numbers
-from dynest.models.taste.family import Sloped, Streams, indicator, of_chosen, softmax, weighted_sum
-
-
-def _gumbels(names: Sequence[str], streams: Streams, count: int) -> Floats:
-    return np.array([streams(name).gumbel(size=count) for name in names])
+from dynest.models.taste.family import Draw, Sloped, indicator, of_chosen, softmax, weighted_sum
 
 
 class Logit:
@@ -31,10 +28,8 @@ class Logit:
         slopes = (indicator(chosen, values) - shares) / scale
         return Sloped(of_chosen(scaled, chosen) - level, slopes, [-weighted_sum(slopes, scaled)])
 
-    def draw(
-        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
-    ) -> Ints:
-        return (values + settings[0] * _gumbels(names, streams, values.shape[1])).argmax(axis=0)
+    def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
+        return settings[0] * np.array([draw("gumbel", name) for name in names])
 
 
 @dataclass(frozen=True)
@@ -89,12 +84,18 @@ class NestedLogit:
         in_sigmas = in_nest * own + (in_nest - parts.across) * parts.entropy
         return Sloped(result, in_values, list(in_sigmas))
 
-    def draw(
-        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
-    ) -> Ints:
-        parts, count = self._levels(values, settings), values.shape[1]
-        nest_names = [f"nest of {names[self.nest_of.index(n)]}" for n in range(len(settings))]
-        nest = (parts.nest_values + _gumbels(nest_names, streams, count)).argmax(axis=0)
-        inside = np.array(self.nest_of)[:, None] == nest
-        noisy = parts.log_within + _gumbels(names, streams, count)
-        return np.where(inside, noisy, -np.inf).argmax(axis=0)
+    def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
+        """Sigma times a Gumbel, plus a term that the nest shares: sigma times the log of a
+        positive stable variable, by Kanter's formula."""
+        shared = []
+        for nest, sigma in enumerate(settings):
+            name = f"nest of {names[self.nest_of.index(nest)]}"
+            angle = np.pi * (1 - draw("uniform", f"{name}, angle"))
+            rest = xlogy(1 - sigma, np.sin((1 - sigma) * angle)) + (1 - sigma) * draw(
+                "gumbel", name
+            )
+            shared.append(sigma * np.log(np.sin(sigma * angle)) - np.log(np.sin(angle)) + rest)
+        pairs = zip(names, self.nest_of, strict=True)
+        return np.array(
+            [settings[nest] * draw("gumbel", name) + shared[nest] for name, nest in pairs]
+        )

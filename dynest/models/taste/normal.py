@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtr
 
 from dynest.arrays import Floats, Ints
 from dynest.formula.operations import Numbers
-from dynest.models.taste.family import Sloped, Streams, indicator, of_chosen, weighted_sum
+from dynest.models.taste.family import Draw, Sloped, indicator, of_chosen, weighted_sum
 
 _REACH = 8.5
 _NEWTON_STEPS = 5
@@ -52,11 +52,8 @@ class NormalTastes:
         in_values = (own * in_leads.sum(axis=0) - in_leads) / sd
         return Sloped(result, in_values, [-weighted_sum(in_leads, leads) / sd])
 
-    def draw(
-        self, values: Floats, settings: Sequence[Numbers], names: Sequence[str], streams: Streams
-    ) -> Ints:
-        shocks = np.array([streams(name).standard_normal(values.shape[1]) for name in names])
-        return (values + settings[0] * shocks).argmax(axis=0)
+    def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
+        return settings[0] * np.array([draw("normal", name) for name in names])
 
 
 def _of_two(gaps: Floats) -> tuple[Floats, Floats]:

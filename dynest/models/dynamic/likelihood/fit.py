@@ -7,6 +7,7 @@ from dynest.formula.evaluate import evaluate
 from dynest.models.dynamic.observed import Observed
 from dynest.models.dynamic.structure import CHOICE
 from dynest.models.grouping import group_rows
+from dynest.models.shares import share_rows, stacked
 
 
 def fit_table(observed: Observed, predicted: Floats) -> Table:
@@ -32,14 +33,6 @@ def fit_table(observed: Observed, predicted: Floats) -> Table:
         size = np.bincount(group, weights)
         seen = [np.bincount(group, weights * (choice[rows] == n)) / size for n in positions]
         expected = [np.bincount(group, weights * predicted[n, rows]) / size for n in positions]
-        parts.append(
-            {
-                "by": np.full(len(first) * len(names), by, dtype=object),
-                "value": np.repeat(shown[first], len(names)).astype(object),
-                "choice": np.tile(np.array(names, dtype=object), len(first)),
-                "n": np.repeat(np.bincount(group), len(names)),
-                "observed": np.ravel(seen, order="F"),
-                "predicted": np.ravel(expected, order="F"),
-            }
-        )
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        shares = (np.transpose(seen), np.transpose(expected))
+        parts.append(share_rows(by, shown[first], names, np.bincount(group), *shares))
+    return stacked(parts)

@@ -1,6 +1,7 @@
 """The likelihood of a whole panel: cases summed within agents, mixed over latent types."""
 
 from collections import deque
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,9 +45,18 @@ class DynamicLikelihood:
         self.types = cases.types
         self.is_mixture = self.types.count > 1
         self.is_quasi = bool(cases.evidence.densities)
-        self._case_weights: Array = np.bincount(
-            cases.of_row[:, 0], panel.weights[panel.agent], cases.count
+        self._case_weights = self._weights_of_cases()
+
+    def _weights_of_cases(self) -> Array:
+        return np.bincount(
+            self.cases.of_row[:, 0], self.weights[self.panel.agent], self.cases.count
         )
+
+    def reweighted(self, weights: Floats) -> "DynamicLikelihood":
+        other = copy(self)
+        other.weights = weights
+        other._case_weights = other._weights_of_cases()
+        return other
 
     @cached_property
     def _counts(self) -> sparse.csr_array:
@@ -62,7 +72,7 @@ class DynamicLikelihood:
         point = point_of(self.parameters, values)
         logs, _ = self._by_case(point, with_slopes=False)
         if self.is_mixture:
-            return float(self.panel.weights @ self._mixture(point, logs).logs)
+            return float(self.weights @ self._mixture(point, logs).logs)
         return float(self._case_weights @ logs)
 
     def scores(self, values: Floats) -> Scores:
@@ -74,7 +84,7 @@ class DynamicLikelihood:
         by_type = (self._counts @ slopes).reshape(*mixture.ratios.shape, slopes.shape[1])
         scores = np.einsum("it,itp->ip", mixture.ratios * mixture.priors, by_type)
         scores += self.types.prior_slopes(point, mixture.ratios)
-        return Scores(float(self.panel.weights @ mixture.logs), scores, self.panel.weights)
+        return Scores(float(self.weights @ mixture.logs), scores, self.weights)
 
     def agent_scores(self, values: Floats) -> Floats:
         scores = self.scores(values).scores
@@ -120,7 +130,7 @@ class DynamicLikelihood:
         if (hopeless := top[:, 0] == -np.inf).any():
             rows = np.isin(np.arange(len(self.panel)), self.panel.first_rows[hopeless])
             problem = "no single latent type can have this agent's whole history"
-            raise InfeasibleError(*self.panel.faults(rows, lambda _: problem, _ZERO_HINT))
+            raise InfeasibleError(*self.panel.faults(rows, problem, _ZERO_HINT))
         ratios = np.exp(np.minimum(by_type - top, _LARGEST_EXPONENT))
         mixed = (ratios * priors).sum(axis=1, keepdims=True)
         return _Mixture((top + np.log(mixed))[:, 0], ratios / mixed, priors)

@@ -1,0 +1,47 @@
+"""Load a spec with its options."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from dynest.models.build import build_model
+from dynest.report.record import parameter_values, read_covariance, read_record
+from dynest.runtime.journal import Journal
+from dynest.runtime.threads import numerical_work
+from dynest.spec.load import Overrides, load_spec
+from dynest.spec.spec import Spec
+
+PathName = str | PathLike[str]
+
+
+def load(
+    path: PathName,
+    *,
+    set: Mapping[str, object] | Sequence[str] = (),
+    data: PathName | None = None,
+    seed: int | None = None,
+    from_run: PathName | None = None,
+) -> Spec:
+    """Read and check a spec. The keywords do what --set, --data, --seed and --from do.
+
+    `set` is a mapping such as {"parameters.RC": 8}, or a list such as ["parameters.RC=8"].
+    """
+    values, record, notes = None, {}, []
+    if from_run is not None:
+        record = read_record(Path(from_run))
+        values = parameter_values(record, Path(from_run))
+        if record.get("status") == "not_converged":
+            notes.append(f"The parameter values come from a run that did not converge, {from_run}.")
+    settings = [set] if isinstance(set, str) else set
+    spec = load_spec(
+        Path(path), Overrides(values, settings, None if data is None else Path(data), seed)
+    )
+    with numerical_work():
+        build_model(spec, Journal())
+    covariance = None
+    if from_run is not None and values is not None and record.get("status") != "not_converged":
+        # A value that --set has changed since is no longer an estimate.
+        names = [e.name if values.get(e.name) == e.value else None for e in spec.parameters]
+        covariance = read_covariance(record, Path(from_run), names)
+    return replace(spec, warnings=(*spec.warnings, *notes), covariance=covariance)

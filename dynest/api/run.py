@@ -1,0 +1,101 @@
+"""What every command shares: the model, the data, the journal, and the making of results."""
+
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+
+from dynest.api.loading import PathName, load
+from dynest.arrays import Floats
+from dynest.faults import refusal
+from dynest.models.build import build_model
+from dynest.models.protocols import Output
+from dynest.panel.panel import Panel
+from dynest.panel.read import build_panel, has_data, open_data
+from dynest.results import Results, Status, parameter_table
+from dynest.runtime.journal import Journal, Progress
+from dynest.runtime.threads import numerical_work
+from dynest.spec.spec import Spec
+
+
+@contextmanager
+def running(
+    spec: Spec | PathName, threads: int | None, progress: Progress | None
+) -> Iterator["Run"]:
+    if threads is not None and threads < 1:
+        raise refusal(f"the number of threads must be at least 1, not {threads}")
+    with numerical_work(threads):
+        yield Run(spec if isinstance(spec, Spec) else load(spec), Journal(progress))
+
+
+class Run:
+    def __init__(self, spec: Spec, journal: Journal) -> None:
+        self.started = time.perf_counter()
+        self.spec = spec
+        self.journal = journal
+        self.hashes = {"spec": spec.digest()}
+        journal.seconds.update(read=0.0, build=0.0, compile=0.0)
+        journal.warnings += spec.warnings
+        with journal.timing("build"):
+            self.model = build_model(spec, journal)
+
+    def panel(self) -> Panel:
+        with self.journal.timing("read"):
+            panel = build_panel(self.spec, open_data(self.spec), self.model.wanted, self.journal)
+        self.hashes["data"] = panel.digest
+        return panel
+
+    def population(self) -> Panel | None:
+        """The data, if they and not the model's own distributions say who the agents are."""
+        if has_data(self.spec) and self.spec.document.simulation.agents is None:
+            return self.panel()
+        if has_data(self.spec) and self.spec.tree.find(("data", "file")).source.is_option:
+            self.journal.warn(
+                "The data were not used, since simulation.agents is given. To start from the "
+                "data's agents, add: --set simulation.agents=null"
+            )
+        return None
+
+    def finished(
+        self,
+        command: str,
+        output: Output,
+        status: Status = "done",
+        values: Floats | None = None,
+        covariance: Floats | None = None,
+    ) -> Results:
+        parameters = self.spec.parameters if values is None else self.spec.parameters.at(values)
+        table, journal = parameter_table(parameters, covariance), self.journal
+        tables = {name: pd.DataFrame(columns) for name, columns in output.tables.items()}
+        if covariance is not None:
+            names = table.index[parameters.free]
+            tables["covariance"] = pd.DataFrame(covariance, index=names, columns=list(names))
+        provenance = {
+            "hashes": self.hashes,
+            "libraries": _libraries(),
+            "kernels_compiled": journal.kernels_compiled,
+        }
+        timing = {**journal.seconds, "total": time.perf_counter() - self.started}
+        return Results(
+            command,
+            status,
+            self.spec,
+            parameters,
+            table,
+            tables,
+            output.summary,
+            tuple(journal.warnings),
+            timing,
+            provenance,
+        )
+
+
+@cache
+def _libraries() -> dict[str, Any]:
+    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pandas")}
+    return {"python": platform.python_version(), **versions}

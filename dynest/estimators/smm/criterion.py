@@ -1,0 +1,93 @@
+"""The weighted distance between simulated and observed moments."""
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.estimators.smm.differences import Differences
+from dynest.estimators.smm.weights import Weights
+from dynest.moments.observed import DataMoments
+from dynest.moments.simulated import SimulatedMoments
+from dynest.optimize.problem import Precision, Slope, Squares
+from dynest.spec.parameters import Parameters
+
+PENALTY = 100.0
+"""A moment that a simulation leaves undefined counts as this many standard errors off."""
+_NEAR = 10.0
+"""A criterion below this many times its expected value is near its optimum."""
+
+
+class MomentCriterion:
+    def __init__(
+        self,
+        data: DataMoments,
+        simulated: SimulatedMoments,
+        weights: Weights,
+        parameters: Parameters,
+    ) -> None:
+        self.data, self.simulated, self.weights = data, simulated, weights
+        self.target, self.agent_weights = data.values, data.weights
+        self._noise = weights.root @ weights.covariance @ weights.root.T
+        # In these units the curvature is about the information, whatever the weights' scale.
+        self.unit = 2 * float(np.diag(self._noise).mean())
+        self.size = self.unit * len(data.weights)
+        count = len(parameters.free)
+        if not simulated.is_smooth:
+            # The simulation itself puts the optimum this far off.
+            self.precision = Precision(
+                0.01 * count, (0.1 + 1 / simulated.replications) * count, is_rough=True
+            )
+        else:
+            self.precision = Precision(1e-6 * count, 1e-4 * count)
+        self._differences = Differences(
+            parameters, weights.sds * weights.used, not simulated.is_smooth
+        )
+        self._latest: tuple[Floats, Floats] | None = None
+
+    def resampled(self, counts: Floats, gaps: Floats) -> "MomentCriterion":
+        """For a resample of agents, each with its simulated copies. Its gaps are centred on those
+        at the estimate, so that the model holds in the population that is resampled."""
+        other = copy(self)
+        other.agent_weights, other._latest = counts * self.agent_weights, None
+        other.target = self.data.under(other.agent_weights) + np.nan_to_num(gaps)
+        return other
+
+    def moments(self, values: Floats) -> Floats:
+        if self._latest is None or not np.array_equal(self._latest[0], values):
+            self._latest = (
+                values.copy(),
+                self.simulated.engine.moments(values, self.agent_weights),
+            )
+        return self._latest[1]
+
+    def _residuals(self, moments: Floats) -> Floats:
+        gaps = np.where(np.isfinite(moments), moments - self.target, PENALTY * self.weights.sds)
+        return self.weights.root @ np.where(np.isfinite(self.target), gaps, 0.0)
+
+    def residuals(self, values: Floats) -> Floats:
+        return self._residuals(self.moments(values))
+
+    def value(self, values: Floats) -> float:
+        return float(np.sum(self.residuals(values) ** 2))
+
+    def slope(self, values: Floats) -> Slope:
+        if self.simulated.jacobian is not None:
+            moments, jacobian = self.simulated.jacobian(values, self.agent_weights)
+        else:
+            moments = self.moments(values)
+            near = self.value(values) < _NEAR * np.trace(self._noise)
+            jacobian = self._differences(self.moments, values, moments, both_sides=near)
+        jacobian = jacobian * np.isfinite(moments - self.target)[:, None]
+        residuals, slopes = self._residuals(moments), self.weights.root @ jacobian
+        squares = MomentSquares(residuals, slopes, 4 * slopes.T @ self._noise @ slopes, jacobian)
+        return Slope(
+            float(residuals @ residuals), 2 * residuals @ slopes, 2 * slopes.T @ slopes, squares
+        )
+
+
+@dataclass(frozen=True)
+class MomentSquares(Squares):
+    of_moments: Floats
+    """The derivatives of the moments themselves, before weighting."""

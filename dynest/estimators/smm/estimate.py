@@ -1,0 +1,145 @@
+"""Estimate by simulated moments.
+
+Standard errors and the overidentification test use the covariance of the gap between the data's
+moments and the simulated ones, summed over agents, each taken together with its own copies. With
+plain simulation that is about (1 + 1/R) times the data's own. It is less where smoothing removes
+noise, and where the copies share covariates with the data.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dynest.arrays import Floats, Table
+from dynest.estimators.ending import End, is_searching, search_if_asked
+from dynest.estimators.method import Fit
+from dynest.estimators.smm.criterion import PENALTY, MomentCriterion, MomentSquares
+from dynest.estimators.smm.weights import Weights
+from dynest.faults import counted, listing, refusal
+from dynest.inference.chi_square import overidentification
+from dynest.models.protocols import Model
+from dynest.moments.entries import compile_entries
+from dynest.moments.observed import DataMoments
+from dynest.moments.simulated import SimulatedMoments
+from dynest.optimize.coordinates import Coordinates
+from dynest.panel.panel import Panel
+from dynest.results import Status
+from dynest.runtime.journal import Journal
+from dynest.spec.estimator import SmmSection
+from dynest.spec.spec import Spec
+
+OPTIMIZERS = ("auto", "gauss-newton", "pounders", "nelder-mead", "bfgs", "l-bfgs-b", "none")
+
+
+def _settings(spec: Spec) -> SmmSection:
+    assert isinstance(spec.document.estimator, SmmSection)
+    return spec.document.estimator
+
+
+def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) -> MomentCriterion:
+    settings, parameters, design = _settings(spec), model.parameters, model.design(panel)
+    data = DataMoments(compile_entries(spec, design), design.data, journal)
+    weights = Weights(spec, settings, data, journal)
+    names, count = Coordinates(parameters, parameters.values).names, int(weights.distinct.sum())
+    if count < (len(names) if is_searching(spec, parameters) else 1):
+        message = (
+            f"{counted(count, 'independent moment')} cannot identify"
+            f" {counted(len(names), 'free parameter')}: {listing(names)}"
+        )
+        hint = " ".join(
+            ["Add moments, or fix parameters.", *(w for w in journal.warnings if "moment" in w)]
+        )
+        raise refusal(message, spec.key_place("moments"), hint)
+    simulated = SimulatedMoments(design, data, settings.replications, settings.smoothing, journal)
+    if simulated.jumpy:
+        journal.warn(
+            "The criterion has jumps despite smoothing, because a simulated continuous variable "
+            f"is cut in {listing(simulated.jumpy, 3)}. It is searched as a rough one."
+        )
+    return MomentCriterion(data, simulated, weights, parameters)
+
+
+def check_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> None:
+    build_criterion(spec, model, panel, journal).value(model.parameters.values)
+
+
+def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
+    settings = _settings(spec)
+    with journal.timing("build"):
+        criterion = build_criterion(spec, model, panel, journal)
+    status: Status = "evaluated"
+    values, covariance, details = model.parameters.values, None, dict[str, Any]()
+    with journal.timing("evaluate"):
+        criterion.value(values)
+    if (end := search_if_asked(criterion, spec, model.parameters, OPTIMIZERS, journal)) is not None:
+        with journal.timing("inference"):
+            status, values = end.status(), end.position.values
+            covariance, details = _inference(end, criterion, settings)
+    moments, data = criterion.moments(values), criterion.data
+    if (undefined := criterion.weights.used & ~np.isfinite(moments)).any():
+        names = "; ".join(np.array(data.names, dtype=object)[undefined][:5])
+        journal.warn(
+            f"The simulation leaves {counted(int(undefined.sum()), 'moment')} undefined, as an"
+            f" empty cell does. Each counts as {PENALTY:g} standard errors off: {names}"
+        )
+    summary = {
+        "n_agents": len(panel.ids),
+        "n_observations": len(panel),
+        "n_moments": len(data.values),
+        "n_undefined_moments": int(undefined.sum()),
+        "criterion": criterion.value(values),
+        "replications": settings.replications,
+        "weighting": settings.weighting.kind,
+        "smoothing": criterion.simulated.smoothing,
+    }
+    return Fit(
+        status, values, covariance, {**summary, **details}, {"moments": _table(criterion, moments)}
+    )
+
+
+def _inference(
+    end: End, criterion: MomentCriterion, settings: SmmSection
+) -> tuple[Floats | None, dict[str, Any]]:
+    data, weights, values, squares = (
+        criterion.data,
+        criterion.weights,
+        end.position.values,
+        end.position.slope.squares,
+    )
+    assert isinstance(squares, MomentSquares)
+    gaps, agents = criterion.moments(values) - data.values, len(data.weights)
+    of_copies = criterion.simulated.engine.influence(values, data.weights)
+    by_agent = data.influence - of_copies
+    kind = "sandwich" if settings.standard_errors == "auto" else settings.standard_errors
+    covariance = None
+    if kind == "bootstrap":
+        covariance = end.bootstrap(
+            lambda counts: criterion.resampled(counts, gaps), agents, settings.bootstrap
+        )
+    elif kind == "sandwich" and (bread := end.inverse(end.curvature / 2)) is not None:
+        influence = bread @ (squares.jacobian @ end.directions).T @ weights.root @ by_agent
+        covariance = end.over_parameters(influence @ influence.T)
+    details = end.details(kind)
+    kept = weights.distinct & np.isfinite(gaps)
+    of_gaps = criterion.simulated.gap_covariance(values, of_copies)[np.ix_(kept, kept)]
+    jacobian, of_data = (
+        squares.of_moments[kept] @ end.directions,
+        weights.covariance[np.ix_(kept, kept)],
+    )
+    if kept.any() and (test := overidentification(gaps[kept], jacobian, of_gaps, of_data, agents)):
+        details["tests"] = {"overidentification": asdict(test)}
+    return covariance, details
+
+
+def _table(criterion: MomentCriterion, moments: Floats) -> Table:
+    data, weights = criterion.data, criterion.weights
+    return {
+        "moment": np.array(data.names, dtype=object),
+        "data": data.values,
+        "model": moments,
+        "se": weights.sds * weights.used,
+        "t": np.where(weights.used, (data.values - moments) / weights.sds, np.nan),
+        "weight": (weights.root**2).sum(axis=0),
+        "n": data.rows,
+    }

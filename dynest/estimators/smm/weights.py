@@ -1,0 +1,150 @@
+"""Which moments count, and how much."""
+
+import csv
+import io
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats
+from dynest.faults import Place, counted, listing, refusal
+from dynest.inference.bootstrap import DEFAULT_RESAMPLES, covariance_of, resample_counts
+from dynest.inference.chi_square import independent, whitening
+from dynest.moments.observed import DataMoments
+from dynest.runtime.files import decode, read_bytes
+from dynest.runtime.journal import Journal
+from dynest.runtime.threads import blocks
+from dynest.spec.estimator import SmmSection
+from dynest.spec.reader import NUMBER
+from dynest.spec.spec import Spec
+
+RESAMPLES_A_MOMENT = 10
+"""The default for optimal weights, whose inverse needs many more resamples than moments."""
+FEW_ROWS = 10
+_RESAMPLES_AT_ONCE = 2_000_000
+
+
+class Weights:
+    """`root` is A with W = A'A. `used` marks the moments that vary in the data, and `distinct`
+    those of them that are not linear combinations of earlier ones."""
+
+    def __init__(
+        self, spec: Spec, settings: SmmSection, data: DataMoments, journal: Journal
+    ) -> None:
+        self.spec, self.data, self.journal = spec, data, journal
+        kind, count = settings.weighting.kind, len(data.values)
+        self.resamples = settings.bootstrap or max(
+            DEFAULT_RESAMPLES, RESAMPLES_A_MOMENT * count * (kind == "optimal")
+        )
+        resampled = covariance_of(self._resampled())
+        self.sds = np.sqrt(np.diag(resampled))
+        self.covariance = data.influence @ data.influence.T
+        """To first order. Unlike the resamples', its rank does not depend on their number."""
+        tiny = 1e-9 * np.abs(data.values) + 1e-14
+        self.used: Flags = (self.sds > tiny) & (np.sqrt(np.diag(self.covariance)) > tiny)
+        self.distinct = independent(self.covariance * np.outer(self.used, self.used))
+        self._warn()
+        if kind == "optimal":
+            self.root = self._optimal(resampled)
+        elif kind == "file":
+            self.root = self._from_file()
+        else:
+            self.root = np.diag(1 / self.sds if kind == "diagonal" else np.ones(count))[self.used]
+
+    def _resampled(self) -> Floats:
+        agents, seed = len(self.data.weights), self.spec.document.seed
+        parts = []
+        with self.journal.progress.task("Resampling the moments", self.resamples) as report:
+            for block in blocks(self.resamples, _RESAMPLES_AT_ONCE // agents):
+                counts = [
+                    resample_counts(seed, "moments", n, agents)
+                    for n in range(block.start, block.stop)
+                ]
+                parts.append(self.data.resampled(np.array(counts)))
+                report(block.stop, "")
+        return np.vstack(parts)
+
+    def _warn(self) -> None:
+        names = np.array(self.data.names, dtype=object)
+        dependent = self.used & ~self.distinct
+        for block, span in self.data.spans():
+            if block.entry.sums_to_one and self.used[span].any():
+                dependent[span.start + np.flatnonzero(self.used[span])[-1]] = False
+        notes = (
+            (
+                ~self.used,
+                "constant in the data, with no sampling variance to weigh by, and left out",
+            ),
+            (dependent, "linearly dependent on earlier ones; degrees of freedom are adjusted"),
+            (
+                self.used & (self.data.rows < FEW_ROWS),
+                f"taken over fewer than {FEW_ROWS} rows, too few to weigh or test reliably",
+            ),
+        )
+        for marked, note in notes:
+            if count := int(marked.sum()):
+                shown = "; ".join(names[marked][:5]) + ("; ..." if count > 5 else "")
+                self.journal.warn(
+                    f"{counted(count, 'moment')} {'is' if count == 1 else 'are'} {note}: {shown}"
+                )
+
+    def _optimal(self, resampled: Floats) -> Floats:
+        kept, count = self.distinct, int(self.distinct.sum())
+        covariance = resampled[np.ix_(kept, kept)]
+        if self.resamples <= count + 1 or not independent(covariance).all():
+            message = (
+                f"optimal weights for {count} moments cannot be had from {self.resamples} resamples"
+            )
+            hint = (
+                f"Set 'bootstrap' to {RESAMPLES_A_MOMENT * count} or more, or use diagonal weights."
+            )
+            raise refusal(message, self.spec.place("estimator", "weighting"), hint)
+        return whitening(covariance) @ np.eye(len(kept))[kept]
+
+    def _from_file(self) -> Floats:
+        keys = ("estimator", "weighting", "file")
+        path = self.spec.file(*keys)
+        text, _ = decode(read_bytes(path, "file of weights", self.spec.place(*keys)), path)
+        matrix = _read_matrix(text, self.data.names, Place(str(path)))[np.ix_(self.used, self.used)]
+        scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+        scaled = matrix / np.outer(scale, scale)
+        sizes, directions = np.linalg.eigh(scaled)
+        if not np.allclose(scaled, scaled.T, atol=1e-6) or sizes[0] < -1e-8 or sizes[-1] <= 0:
+            raise refusal(
+                "the weights must be symmetric and positive semidefinite", Place(str(path))
+            )
+        kept = sizes > 1e-12
+        return (
+            (directions[:, kept] * np.sqrt(sizes[kept])).T
+            * scale
+            @ np.eye(len(self.used))[self.used]
+        )
+
+
+def _read_matrix(text: str, names: list[str], place: Place) -> Floats:
+    """A square matrix or one column for its diagonal, with or without the moments' names."""
+    rows = [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text)) if any(row)]
+    has_header = bool(rows) and not NUMBER.fullmatch(rows[0][-1])
+    header, rows = (rows[0], rows[1:]) if has_header else ([], rows)
+    labels = [row.pop(0) for row in rows] if rows and not NUMBER.fullmatch(rows[0][0]) else names
+    width = len(rows[0]) if rows else 0
+    if (
+        len(rows) != len(names)
+        or width not in (1, len(names))
+        or any(len(row) != width for row in rows)
+    ):
+        message = (
+            f"the weights have {counted(len(rows), 'row')} and {counted(width, 'column')}, but"
+            f" there are {len(names)} moments"
+        )
+        raise refusal(
+            message, place, "Give a square matrix, or one column, in the order of moments.csv."
+        )
+    if wrong := [cell for row in rows for cell in row if not NUMBER.fullmatch(cell)]:
+        raise refusal(f"the weights hold '{wrong[0]}', which is not a number", place)
+    if absent := [name for name in names if name not in labels]:
+        raise refusal(f"the weights have no row for {listing(absent, 3)}", place)
+    matrix, order = np.array(rows, dtype=np.float64), [labels.index(name) for name in names]
+    if width == 1:
+        return np.diag(matrix[order, 0])
+    columns = header[-width:] if set(header[-width:]) == set(names) else labels
+    return matrix[order][:, [columns.index(name) for name in names]]

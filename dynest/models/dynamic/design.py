@@ -1,0 +1,266 @@
+"""A panel as moments see it, and copies of it simulated from a dynamic model."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import refusal
+from dynest.formula.calculus import jumps_in
+from dynest.formula.evaluate import evaluate
+from dynest.formula.expr import apply, variable
+from dynest.formula.resolve import Scalar
+from dynest.models.dynamic.latent import Types
+from dynest.models.dynamic.observed import observe, with_grids_from_data
+from dynest.models.dynamic.recorder import Calendar, Recorder
+from dynest.models.dynamic.simulate import Simulator
+from dynest.models.dynamic.solver import Solver
+from dynest.models.dynamic.spread import Arcs, Spreader, TooManyRowsError
+from dynest.models.dynamic.structure import CHOICE, PERIOD
+from dynest.models.dynamic.workshop import Workshop
+from dynest.models.names import free_keys, keys_in, point_of
+from dynest.models.samples import Categories, Copies, PanelRows, blanks_to_copy
+from dynest.models.taste.family import NoTastes
+from dynest.panel.panel import Panel
+from dynest.runtime.memory import memory_limit, require_memory
+from dynest.runtime.streams import Draws
+from dynest.spec.estimator import Smoothing
+from dynest.spec.parameters import Parameters
+
+MOST_ROWS_UNASKED = 2_000_000
+"""`smoothing: auto` integrates only if that takes fewer rows than this."""
+
+
+class DynamicDesign:
+    def __init__(self, shop: Workshop, parameters: Parameters, panel: Panel) -> None:
+        self.shop, self.parameters, self.structure = shop, parameters, shop.structure
+        self.free = frozenset(free_keys(parameters))
+        structure = with_grids_from_data(shop.structure, panel, self.free)
+        self.observed = observed = observe(structure, panel, shop.journal, every_row=False)
+        self.panel, self.types = panel, Types(observed, shop.integration.over_trait())
+        columns = {PERIOD: panel.period.astype(np.float64)}
+        for own in structure.observable:
+            rebuilt = (
+                evaluate(own.value, observed.bindings()) if own in structure.coordinates else np.nan
+            )
+            given = observed.values.get(own.key, np.full(len(panel), np.nan))
+            if own.key in observed.codes and own.support is not None and not self._is_ar1(own.name):
+                given = np.where(np.isnan(given), given, own.support[own.nearest(given)])
+            columns[own.name] = np.where(np.isnan(given), rebuilt, given)
+        self.data = PanelRows(panel, columns)
+
+        vocabulary = {PERIOD: Scalar(variable(PERIOD))}
+        choices = [each.name for each in structure.alternatives if each.name]
+        codes = dict(
+            zip(
+                choices,
+                structure.choice.support if structure.choice.support is not None else (),
+                strict=False,
+            )
+        )
+        vocabulary |= {
+            name: Scalar(apply("eq", variable(CHOICE), code)) for name, code in codes.items()
+        }
+        vocabulary |= {
+            own.name: Scalar(variable(own.name), own.labels) for own in structure.observable
+        }
+        self.vocabulary: Mapping[str, Scalar] = vocabulary
+        groupings = [PERIOD, *(s.variable.name for s in structure.states)]
+        groupings += [t.variable.name for t in structure.traits if t.lottery and not t.latent]
+        titles = {float(codes[name]): name for name in structure.typed_order[CHOICE]}
+        self.categories = Categories(CHOICE, titles, groupings) if len(choices) > 1 else None
+
+        self.first = panel.period[panel.first_rows]
+        self.last = np.maximum.reduceat(panel.period, panel.first_rows)
+        self.calendar = Calendar(self.first, self.last, structure.horizon is not None)
+        self.slots = self.calendar.offset[panel.agent] + panel.period
+
+    def _is_ar1(self, name: str) -> bool:
+        return any(state.ar1 and state.variable.name == name for state in self.structure.states)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return self.shop.solver(self.shop.space(self.types.cohort(self.panel.first_rows)))
+
+    def _blanks(self, names: frozenset[str]) -> dict[str, Flags]:
+        """By row of the data, for the variables that have blanks."""
+        whens = {each.variable.name: each.when for each in self.structure.outcomes}
+        found = {}
+        for name in sorted(names):
+            blank = np.isnan(self.data.columns[name])
+            if name in whens:
+                when = evaluate(whens[name], self.observed.bindings()) + np.zeros(len(blank))
+                no_choice = np.isnan(self.data.columns.get(CHOICE, when))
+                could_see = np.where(
+                    np.isnan(when), no_choice & (CHOICE in whens[name].variables), when != 0
+                )
+                # Where only something hidden decides, every blank may be the model's own.
+                blank = (
+                    blanks_to_copy(blank, could_see, self.shop.seed, name)
+                    if could_see.any()
+                    else blank & blank.all()
+                )
+            if blank.any():
+                found[name] = blank
+        return found
+
+    def replicate(self, values: Floats, count: int, names: frozenset[str]) -> PanelRows:
+        return self._plain(count, names, "fit")(values)
+
+    def _plain(
+        self, count: int, names: frozenset[str], purpose: str
+    ) -> Callable[[Floats], PanelRows]:
+        structure, rows = self.structure, count * self.calendar.n_slots
+        streams = (
+            len(structure.normals)
+            + len(structure.alternatives)
+            + len(structure.offers)
+            + len(structure.events)
+        )
+        subject = f"{count:,} copies of {self.calendar.n_slots:,} rows"
+        require_memory(
+            rows * (8.0 * streams + 40 * (len(names) + 2)), subject, None, "Use fewer replications."
+        )
+        agents = np.tile(np.arange(len(self.first)), count)
+        calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
+        draws = Draws(self.shop.seed, purpose, len(agents), keep=purpose != "fit")
+        simulator = Simulator(self.solver.space, calendar, draws, names)
+        blanks = {name: np.tile(blank, count) for name, blank in self._blanks(names).items()}
+        gapless = len(self.slots) == self.calendar.n_slots
+        kept = (
+            slice(None)
+            if gapless
+            else (np.arange(count)[:, None] * self.calendar.n_slots + self.slots).ravel()
+        )
+
+        def copy(values: Floats) -> PanelRows:
+            point = point_of(self.parameters, values)
+            starts = self.types.pick(point, agents, draws)
+            table = simulator.run(point, self.solver.continuations(point, self.last.max()), starts)
+            columns = {name: np.asarray(table[name][kept], dtype=np.float64) for name in names}
+            columns.update(
+                {name: np.where(blank, np.nan, columns[name]) for name, blank in blanks.items()}
+            )
+            return PanelRows(self.panel, columns, count)
+
+        return copy
+
+    def copies(self, count: int, smoothing: Smoothing, names: frozenset[str], reach: int) -> Copies:
+        structure, place = self.structure, self.shop.spec.place("estimator", "smoothing")
+        moving = frozenset(
+            own.name
+            for own in structure.observable
+            if keys_in([own.value], "normal") or own.value.variables & self.free
+        )
+        sharp = isinstance(structure.family, NoTastes) and len(structure.alternatives) > 1
+        if smoothing.kind == "integrate" and sharp:
+            hint = "Use 'smoothing: none' or {logistic: width}, or add taste shocks."
+            raise refusal("'integrate' needs taste shocks to integrate over", place, hint)
+        if smoothing.kind != "none" and not (smoothing.kind == "auto" and sharp):
+            asked = smoothing.kind != "auto"
+            most_rows = (
+                memory_limit() / (80.0 * (len(names) + reach + 6)) if asked else MOST_ROWS_UNASKED
+            )
+            sample = self._spread(count, smoothing.logistic, names, most_rows)
+            try:
+                sample(self.parameters.values).window(reach, 0)
+                return Copies(
+                    "logistic" if smoothing.logistic else "integrate",
+                    sample,
+                    self._has_no_jumps(),
+                    moving,
+                )
+            except TooManyRowsError:
+                if asked:
+                    message = (
+                        f"too large for memory: this smoothing needs more than {most_rows:,.0f}"
+                        " weighted rows"
+                    )
+                    hint = (
+                        "Use 'smoothing: none', a smaller width, fewer replications or fewer lags."
+                    )
+                    raise refusal(message, place, hint) from None
+        return Copies("none", self._plain(count, names, "copies"), False, moving)
+
+    def _has_no_jumps(self) -> bool:
+        structure = self.structure
+        formulas = [
+            x
+            for each in structure.alternatives
+            for x in (each.payoff, apply("ne", each.available, 0))
+        ]
+        formulas += [
+            x
+            for each in structure.outcomes
+            for x in (each.variable.value, apply("ne", each.when, 0))
+        ]
+        return jumps_in(formulas).isdisjoint([*self.free, *structure.normals])
+
+    def _units(self, blanks: Mapping[str, Flags], count: int | None) -> tuple[Ints, Ints]:
+        """Each agent's unit, and an agent to stand for each. With `count`, that many for each."""
+        if count is not None:
+            return np.arange(len(self.first)), np.tile(np.arange(len(self.first)), count)
+        rows, panel = self.panel.first_rows, self.panel
+        marks = np.column_stack([panel.period, *blanks.values()])
+        starts = self.types.coordinates(rows)[:, :, 0].T
+        keys = [
+            start.tobytes() + own.tobytes()
+            for start, own in zip(starts, np.split(marks, rows[1:]), strict=True)
+        ]
+        numbers: dict[bytes, int] = {}
+        unit_of_agent = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+        return unit_of_agent, np.unique(unit_of_agent, return_index=True)[1]
+
+    def _spread(
+        self, count: int, width: float | None, names: frozenset[str], most_rows: float
+    ) -> Callable[[Floats], Arcs]:
+        single, blanks = bool(width or self.structure.normals), self._blanks(names)
+        unit_of_agent, agents = self._units(blanks, count if single else None)
+        calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
+        draws = Draws(self.shop.seed, "copies", len(agents), keep=True) if single else None
+        spreader = Spreader(
+            self.solver.space, calendar, Recorder(self.shop.laws, names), draws, width, self.free
+        )
+        starts = self.types.coordinates(self.panel.first_rows[agents])
+        row_of_slot = np.full(self.calendar.n_slots, -1)
+        row_of_slot[self.slots] = np.arange(len(self.slots))
+        # The first trial decides whether smoothing is affordable; later ones may be larger.
+        limits = iter([most_rows])
+
+        def spread(values: Floats) -> Arcs:
+            point, limit = point_of(self.parameters, values), next(limits, np.inf)
+            priors = self.types.priors(point)[agents]
+            parts = spreader.run(
+                point, self.solver.continuations(point, self.last.max()), starts, priors, limit
+            )
+            links = {
+                key: np.concatenate([part[key] for part in parts])
+                for key in parts[0]
+                if key != "record"
+            }
+            columns = {
+                name: np.concatenate([part["record"][name] for part in parts])
+                for name in {*names, PERIOD}
+            }
+            agent = agents[links["unit"]]
+            row = row_of_slot[self.calendar.offset[agent] + columns[PERIOD].astype(np.int64)]
+            kept = np.flatnonzero(row >= 0)
+            columns.update(
+                {
+                    name: np.where(blank[row], np.nan, columns[name])
+                    for name, blank in blanks.items()
+                }
+            )
+            return Arcs(
+                unit_of_agent,
+                np.append(unit_of_agent[agent[kept]], 0),
+                np.append(links["source"][kept], -1),
+                np.append(links["target"][kept], -1),
+                np.append(links["chance"][kept], 1.0),
+                np.append(links["mass"][kept] / (count if single else 1), 0.0),
+                {name: np.append(column[kept], np.nan) for name, column in columns.items()},
+                limit,
+            )
+
+        return spread

@@ -1,0 +1,145 @@
+"""Who is simulated by `simulate` and `counterfactual`, and for how long."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from dynest.arrays import Array, Floats, Table
+from dynest.faults import refusal
+from dynest.formula.evaluate import evaluate
+from dynest.formula.labels import label_code
+from dynest.models.changes import Changes, changed_values
+from dynest.models.dynamic.entry import Cohort, draw_starts
+from dynest.models.dynamic.latent import Types
+from dynest.models.dynamic.observed import observe
+from dynest.models.dynamic.recorder import Calendar
+from dynest.models.dynamic.simulate import AGENT, Simulator
+from dynest.models.dynamic.solver import Solver
+from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
+from dynest.models.dynamic.tables import table_variables
+from dynest.models.dynamic.workshop import Workshop
+from dynest.models.names import Point, point_of
+from dynest.models.protocols import DEFAULT_AGENTS
+from dynest.models.samples import Lives, representative_agents
+from dynest.panel.panel import Panel
+from dynest.runtime.memory import require_memory
+from dynest.runtime.streams import Draws
+
+STUDY_AGENTS = 10_000
+"""Counterfactuals draw at least this many agents, unless told how many."""
+
+
+class Population:
+    """The data's agents, repeated to make at least `least`, or agents drawn from the model."""
+
+    def __init__(self, shop: Workshop, panel: Panel | None, least: int = 0) -> None:
+        self.shop, self.structure = shop, shop.structure
+        spec, horizon = shop.spec, shop.structure.horizon
+        periods = spec.document.simulation.periods
+        if horizon and periods and periods > horizon:
+            message = f"simulation.periods is {periods}, beyond the horizon of {horizon}"
+            raise refusal(message, spec.place("simulation", "periods"))
+        if not (horizon or periods or panel):
+            hint = "For example: --set simulation.periods=100"
+            raise refusal(
+                "an infinite horizon needs simulation.periods", spec.place("model", "horizon"), hint
+            )
+        count = (
+            max(len(panel.ids), least)
+            if panel
+            else spec.document.simulation.agents or least or DEFAULT_AGENTS
+        )
+        rows = count * (periods or horizon or 1)
+        needed = rows * 40.0 * (len(self.structure.observable) + 3)
+        require_memory(
+            needed, f"{rows:,} simulated rows", spec.place("simulation"), "Simulate fewer agents."
+        )
+
+        self.types, self.agents = None, np.arange(count)
+        first = last = np.zeros(count, dtype=np.int64)
+        self.ids: Array = self.agents + 1
+        if panel is not None:
+            self.types = Types(
+                observe(self.structure, panel, shop.journal, every_row=False),
+                shop.integration.over_trait(),
+            )
+            self.agents = representative_agents(panel.weights, least) if least else self.agents
+            first = panel.period[panel.first_rows][self.agents]
+            last, self.ids = (
+                np.maximum.reduceat(panel.period, panel.first_rows)[self.agents],
+                panel.ids,
+            )
+        if length := periods or horizon:
+            last = np.minimum(first + length, horizon or first + length) - 1
+        self.calendar = Calendar(first, last, horizon is not None)
+        self.draws = Draws(shop.seed, "simulate", len(first), keep=least > 0)
+
+    def cohort(self, point: Point) -> Cohort:
+        if self.types is None:
+            return draw_starts(self.structure, point, {}, self.calendar.first, self.draws)
+        return self.types.draw(point, self.agents, self.draws)
+
+
+def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
+    structure, population = shop.structure, Population(shop, panel, STUDY_AGENTS)
+    if changes.formulas and changes.keys[-1] != "traits":
+        raise refusal(
+            "a dynamic model has 'traits', not 'covariates'", changes.spec.key_place(*changes.keys)
+        )
+    # A latent normal trait is held as its standard score; its mean and sd are the things to change.
+    change = changed_values(
+        changes,
+        {t.variable.name: t.variable for t in structure.traits if t.lottery or not t.latent},
+    )
+    keys = [each.key for each in structure.coordinates]
+    latest: list[tuple[Floats, Solver, Simulator]] = []
+
+    def lives(values: Floats) -> Lives:
+        point = point_of(shop.spec.parameters, values)
+        cohort = population.cohort(point)
+        columns = dict(zip(keys, cohort.codes, strict=True))
+        columns.update(change({**point, **columns}, len(cohort.period)))
+        starts = np.reshape(list(columns.values()), cohort.codes.shape)
+        if not latest or not np.array_equal(latest[0][0], starts):
+            solver = shop.solver(shop.space(Cohort(starts, cohort.period), quietly=bool(latest)))
+            latest[:] = [
+                (starts, solver, Simulator(solver.space, population.calendar, population.draws))
+            ]
+        _, solver, simulator = latest[0]
+        table = simulator.run(
+            point, solver.continuations(point, population.calendar.last.max()), starts
+        )
+        return _lives(structure, table, {**point, **columns})
+
+    return lives
+
+
+def _lives(structure: Structure, table: Table, at_entry: Mapping[str, Floats]) -> Lives:
+    agent, support = table[AGENT], structure.choice.support
+    assert support is not None
+    count, last_rows = int(agent[-1]) + 1, np.flatnonzero(np.diff(agent, append=-1))
+    codes = {
+        each.name: float(code) for each, code in zip(structure.alternatives, support, strict=True)
+    }
+    titles = {codes[name]: name for name in structure.typed_order[CHOICE]}
+    taken = {name: int((table[CHOICE] == code).sum()) for code, name in titles.items()}
+    statistics = {f"share[{name}]": times / len(agent) for name, times in taken.items()}
+    statistics |= {f"periods[{name}]": times / count for name, times in taken.items()}
+    for own in table_variables(structure, "outcome", "state"):
+        column = table[own.name][~np.isnan(table[own.name])]
+        if own.labels is None:
+            statistics[f"mean[{own.name}]"] = column.sum() / np.float64(len(column))
+        for label in sorted(own.labels or ()):
+            statistics[f"share[{own.name} == '{label}']"] = (
+                column == label_code(label)
+            ).sum() / np.float64(len(column))
+    statistics |= {
+        f"final[{s.name}]": table[s.name][last_rows].mean()
+        for s in table_variables(structure, "state")
+        if not s.labels
+    }
+    numeric = [own for own in table_variables(structure, "trait", "state") if not own.labels]
+    attributes = {own.name: evaluate(own.value, at_entry) + np.zeros(count) for own in numeric}
+    return Lives(
+        statistics, agent, table[PERIOD], table.get(CHOICE, 0.0 * agent), titles, attributes, {}
+    )

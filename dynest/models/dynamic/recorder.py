@@ -1,0 +1,108 @@
+"""What every kind of simulation shares: the calendar, agents' payoffs, and what is recorded."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import Fault, InfeasibleError
+from dynest.formula.evaluate import Bindings, Program, cause_of_undefined
+from dynest.formula.operations import Numbers
+from dynest.models.dynamic.laws import Laws
+from dynest.models.dynamic.normals import draw_key, from_draws
+from dynest.models.dynamic.payoffs import Payoffs
+from dynest.models.dynamic.structure import CHOICE, Outcome
+from dynest.models.variables import first_point
+from dynest.runtime.streams import Draws
+
+
+@dataclass(frozen=True)
+class Tick:
+    """One step of a simulation. `number` names its draws; the arrays are by agent."""
+
+    number: int
+    layer: int
+    period: Ints
+    present: Flags
+    entering: Flags
+
+
+class Calendar:
+    def __init__(self, first: Ints, last: Ints, finite: bool) -> None:
+        self.first, self.last, self.finite = first, last, finite
+        # With an infinite horizon all periods are alike, so everyone can start at once.
+        self._start = np.full_like(first, first.min()) if finite else first
+        lengths = last - first + 1
+        self.n_slots = int(lengths.sum())
+        self.offset = np.cumsum(lengths) - lengths - first
+        """Plus a period, an agent's slot among all agents' periods."""
+
+    def __len__(self) -> int:
+        return int((self.last - self._start).max()) + 1
+
+    def __iter__(self) -> Iterator[Tick]:
+        for age in range(len(self)):
+            period = self._start + age
+            number = int(period[0]) if self.finite else age
+            present = (self.first <= period) & (period <= self.last)
+            yield Tick(number, number * self.finite, period, present, period == self.first)
+
+
+class Recorder:
+    """Records the variables in `names`, or all."""
+
+    def __init__(self, laws: Laws, names: frozenset[str] | None = None) -> None:
+        self.structure = structure = laws.structure
+        self._shocks = from_draws(
+            list(structure.normals), structure.normals, structure.correlations
+        )
+        self._shock_values = Program(self._shocks.values())
+        self.payoffs = Payoffs(laws, self._shocks)
+        outcomes = {each.variable.name: each for each in structure.outcomes}
+        latent = [trait.variable for trait in structure.traits if trait.latent]
+        wanted = [
+            each for each in (*latent, *structure.observable) if names is None or each.name in names
+        ]
+        self.plain = [each for each in wanted if each.name not in outcomes]
+        self.outcomes = [outcomes[each.name] for each in wanted if each.name in outcomes]
+        exprs = [expr for each in self.outcomes for expr in (each.variable.value, each.when)]
+        self._program = Program([*(each.value for each in self.plain), *exprs])
+
+    def normal_draws(self, draws: Draws, tick: Tick, agents: Ints | slice) -> dict[str, Floats]:
+        keys = enumerate(self.structure.normals)
+        return {draw_key(n): draws("normal", tick.number, key)[agents] for n, key in keys}
+
+    def tastes(
+        self, settings: list[Numbers], draws: Draws, tick: Tick, agents: Ints | slice
+    ) -> Floats:
+        """(choice, agent)."""
+        names = [each.name for each in self.structure.alternatives]
+        flat = [np.ravel(setting) for setting in settings]
+        return self.structure.family.shocks(
+            flat, names, lambda kind, name: draws(kind, tick.number, "taste", name)[agents]
+        )
+
+    def record(self, bindings: Bindings) -> dict[str, Numbers]:
+        """By name."""
+        if self.outcomes:
+            bindings = {
+                **bindings,
+                **dict(zip(self._shocks, self._shock_values(bindings), strict=True)),
+            }
+        results = iter(self._program(bindings))
+        record = {each.name: next(results) for each in self.plain}
+        for outcome in self.outcomes:
+            value, when = next(results), next(results)
+            if (undefined := (when != 0) & ~np.isfinite(value + when)).any():
+                raise self._undefined(outcome, first_point(bindings, undefined))
+            record[outcome.variable.name] = np.where(when != 0, value, np.nan)
+        return record
+
+    def _undefined(self, outcome: Outcome, point: Mapping[str, Numbers]) -> InfeasibleError:
+        cause = cause_of_undefined(outcome.variable.value + outcome.when, point)
+        where = self.structure.describe(point, frozenset([CHOICE]))
+        message = f"the outcome '{outcome.variable.name}' is undefined{where}, because of {cause}"
+        return InfeasibleError(
+            Fault(message, outcome.place, "Say with 'when' where it is recorded.")
+        )

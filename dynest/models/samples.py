@@ -1,0 +1,161 @@
+"""Real and simulated samples, in the two forms that moments can be taken of.
+
+`Rows` are explicit and weighted. `Branches` describe a sample by expressions, which lets
+moments skip storing it and have exact derivatives.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.formula.expr import Expr
+from dynest.formula.operations import Numbers
+from dynest.formula.resolve import Scalar
+from dynest.panel.panel import Panel
+from dynest.runtime.streams import stream
+from dynest.spec.estimator import Smoothing
+
+
+@dataclass(frozen=True)
+class Window:
+    """Rows that can see some periods back and ahead. An agent's rows weigh as one agent."""
+
+    weights: Floats
+    unit: Ints
+    column: Callable[[str, int], Floats]
+    """A variable so many periods later; NaN where it is missing."""
+
+
+class Rows(Protocol):
+    @property
+    def unit_of_agent(self) -> Ints:
+        """Agents who are simulated alike may share one unit's rows."""
+        ...
+
+    def window(self, lags: int, leads: int) -> Window: ...
+
+
+@dataclass(frozen=True)
+class PanelRows:
+    """Whole copies of a panel's rows, one copy after another."""
+
+    panel: Panel
+    columns: Mapping[str, Floats]
+    copies: int = 1
+
+    @property
+    def unit_of_agent(self) -> Ints:
+        return np.arange(len(self.panel.ids))
+
+    def window(self, lags: int, leads: int) -> Window:
+        unit = np.tile(self.panel.agent, self.copies)
+        return Window(np.full(len(unit), 1 / self.copies), unit, self.column)
+
+    def column(self, name: str, offset: int) -> Floats:
+        if offset == 0:
+            return self.columns[name]
+        linked = np.ones(len(self.panel), dtype=bool)
+        for step in range(min(offset, 0), max(offset, 0)):
+            linked &= np.roll(self.panel.continues, -step)
+        moved = np.roll(self.columns[name], -offset).reshape(self.copies, -1)
+        return np.where(linked, moved, np.nan).ravel()
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Each copy of each person stands in every branch, with a weight.
+
+    Weights and variables are expressions of `inner` variables, and those of the parameters, the
+    `people` (one value each) and the `draws` (one for each copy and person).
+    """
+
+    variables: Sequence[Mapping[str, Expr]]
+    """For each branch."""
+    weight: Callable[[frozenset[int]], Expr]
+    """Of a set of branches."""
+    inner: Mapping[str, Expr]
+    people: Mapping[str, Floats]
+    draws: Mapping[str, Floats]
+    shape: tuple[int, int]
+    """Copies and people."""
+    point: Callable[[Floats], Mapping[str, Numbers]]
+    """Parameter values by key, checked."""
+    free: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Copies:
+    """Simulated copies of the data, with draws that stay fixed as parameters change."""
+
+    smoothing: str
+    sample: Branches | Callable[[Floats], Rows]
+    is_smooth: bool
+    """Whether weights and variables move smoothly with the parameters."""
+    moving: frozenset[str]
+    """The variables whose values, and not only weights, move with the parameters."""
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The variable whose frequencies test the fit: the choice, or the last node."""
+
+    name: str
+    titles: Mapping[float, str]
+    """By value, in the order typed."""
+    groupings: Sequence[str] = ()
+    """The variables by which `fit.csv` gives shares."""
+    unions: Sequence[str] = ()
+    """Variables that are 1 for some categories, and are tested singly: a tree's nodes."""
+
+
+class Design(Protocol):
+    """A panel as a model would have produced it: its people, their lengths and their blanks."""
+
+    data: PanelRows
+    vocabulary: Mapping[str, Scalar]
+    """What formulas over a panel may name, in terms of its columns."""
+    categories: Categories | None
+
+    def copies(self, count: int, smoothing: Smoothing, names: frozenset[str], reach: int) -> Copies:
+        """`names` are the variables needed, and `reach` the most lags plus leads taken of them."""
+        ...
+
+    def replicate(self, values: Floats, count: int, names: frozenset[str]) -> PanelRows:
+        """Plain simulated copies, with draws of their own."""
+        ...
+
+
+def blanks_to_copy(blank: Flags, could_see: Flags, seed: int, name: str) -> Flags:
+    """Where a variable is blank in simulated copies, should it be recorded there.
+
+    A row in which it could not have been recorded, such as the wage of someone at home, says
+    nothing of that. Such rows are blank at the rate of the others.
+    """
+    rate = blank[could_see].mean() if could_see.any() else 1.0
+    return np.where(could_see, blank, stream(seed, "blanks", name).random(len(blank)) < rate)
+
+
+@dataclass(frozen=True)
+class Lives:
+    """A simulated population, for comparing regimes. All its agents weigh the same."""
+
+    statistics: Mapping[str, float]
+    agent: Ints
+    period: Ints
+    category: Floats
+    """By row: the choice, or the last node."""
+    titles: Mapping[float, str]
+    attributes: Mapping[str, Floats]
+    """By agent: what describes those who switch."""
+    visits: Mapping[str, Flags]
+    """By agent: whether each node of a tree was passed through."""
+
+
+def representative_agents(weights: Floats, least: int) -> Ints:
+    """At least `least` agents, each of the data's appearing in proportion to its weight."""
+    count = len(weights) * -(-least // len(weights))
+    marks = (np.arange(count) + 0.5) * (weights.sum() / count)
+    return np.searchsorted(np.cumsum(weights), marks)

@@ -1,0 +1,30 @@
+"""The rows of `fit.csv`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynest.arrays import Array, Floats, Ints, Table
+
+
+def share_rows(
+    by: str,
+    values: Array,
+    choices: Sequence[str],
+    counts: Ints,
+    observed: Floats,
+    predicted: Floats,
+) -> Table:
+    """Shares are (value, choice)."""
+    return {
+        "by": np.full(observed.size, by, dtype=object),
+        "value": np.repeat(values, len(choices)).astype(object),
+        "choice": np.tile(np.array(choices, dtype=object), len(values)),
+        "n": np.repeat(counts, len(choices)),
+        "observed": observed.ravel(),
+        "predicted": predicted.ravel(),
+    }
+
+
+def stacked(parts: Sequence[Table]) -> Table:
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

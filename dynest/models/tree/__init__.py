@@ -1,0 +1,1 @@
+"""One-way trees of binary decisions, with latent normal factors."""

@@ -1,0 +1,226 @@
+"""What a tree can do, put together from its parts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Array, Floats, Table
+from dynest.faults import Fault, Faults, refusal
+from dynest.formula.evaluate import Bindings, Program, evaluate
+from dynest.formula.expr import apply, variables_of
+from dynest.models.changes import Changes, changed_values
+from dynest.models.names import name_of, parameter_keys, point_of
+from dynest.models.protocols import DEFAULT_AGENTS, Capability, Likelihood, Output
+from dynest.models.samples import Design, Lives, representative_agents
+from dynest.models.tree.design import TreeDesign
+from dynest.models.tree.likelihood import TreeLikelihood, default_nodes
+from dynest.models.tree.people import draw_covariates, read_covariates, read_records
+from dynest.models.tree.returns import Returns
+from dynest.models.tree.simulate import Careers, TreeSimulator
+from dynest.models.tree.structure import NODE, Tree
+from dynest.models.tree.values import Values, node_code
+from dynest.panel.panel import Panel, Wanted
+from dynest.runtime.journal import Journal
+from dynest.runtime.memory import require_memory
+from dynest.runtime.streams import Draws
+from dynest.spec.parameters import Parameters
+from dynest.spec.spec import Spec
+
+STUDY_AGENTS = 50_000
+"""Returns and counterfactuals draw at least this many people, unless told how many."""
+
+
+class TreeModel:
+    def __init__(self, spec: Spec, tree: Tree, journal: Journal) -> None:
+        self.spec, self.tree, self.journal = spec, tree, journal
+        self.parameters = replace(
+            spec.parameters.within(tree.bounds), mirrors=_loadings(tree, spec.parameters)
+        )
+        self.seed = spec.document.seed
+        solution = spec.document.solution
+        idle = {"solution.draws": solution.draws, "solution.tolerance": solution.tolerance}
+        for key, value in {**idle, "simulation.periods": spec.document.simulation.periods}.items():
+            if value is not None:
+                journal.warn(f"{key} has no effect on a tree.")
+
+    @cached_property
+    def values(self) -> Values:
+        return Values(self.tree)
+
+    @cached_property
+    def simulator(self) -> TreeSimulator:
+        return TreeSimulator(self.values)
+
+    @property
+    def wanted(self) -> Wanted:
+        tree = self.tree
+        names = (NODE, *(each.name for each in tree.recorded), *tree.typed_order["covariate"])
+        labels = frozenset(tree.typed_order["node"]).union(
+            *(c.variable.labels or () for c in tree.covariates)
+        )
+        return Wanted(names, labels, frozenset(["id", *names]))
+
+    def obstacles(self, capability: Capability) -> list[Fault]:
+        return []
+
+    def _population(self, panel: Panel | None, least: int, keep: bool = False) -> "_Population":
+        """With `least` 0, the data's people once each."""
+        agents = self.spec.document.simulation.agents
+        if panel is None:
+            count, covariates = agents or least or DEFAULT_AGENTS, None
+        else:
+            faults = Faults()
+            covariates = read_covariates(self.tree, panel, faults)
+            faults.raise_any()
+            people = representative_agents(panel.weights, least) if least else np.arange(len(panel))
+            count, covariates = len(people), {key: x[people] for key, x in covariates.items()}
+        needed = count * 60.0 * (len(self.tree.equations) + len(self.tree.covariates) + 2)
+        require_memory(
+            needed,
+            f"{count:,} simulated people",
+            self.spec.place("simulation"),
+            "Simulate fewer agents.",
+        )
+        return _Population(self.tree, covariates, Draws(self.seed, "simulate", count, keep))
+
+    def describe(self, panel: Panel | None) -> dict[str, int | float | str]:
+        tree = self.tree
+        if panel is not None:
+            self.likelihood(panel).loglik(self.parameters.values)
+        elif all(each.lottery or each.normal for each in tree.covariates):
+            self._population(None, 0).run(self.simulator, tree.point)
+        return {
+            "n_nodes": len(tree.nodes),
+            "n_decisions": len(self.values.gain),
+            "n_factors": len(tree.factors),
+        }
+
+    def solve(self, panel: Panel | None, whole_table: bool) -> Output:
+        values, nodes, population = (
+            self.values,
+            self.tree.typed_nodes,
+            self._population(panel, STUDY_AGENTS),
+        )
+        chance = {node: apply("normcdf", index) for node, index in values.index.items()}
+        reach = values.reach(chance)
+        exprs = [
+            (reach[n], reach[n] * values.expected[n], reach[n] * chance.get(n, np.nan))
+            for n in nodes
+        ]
+        with self.journal.timing("solve"):
+            bindings = population.run(self.simulator, self.tree.point).bindings
+            means = np.reshape(
+                [np.mean(x) for x in Program(e for row in exprs for e in row)(bindings)], (-1, 3)
+            )
+        table = {
+            NODE: np.array([node.name for node in nodes], dtype=object),
+            "share": means[:, 0],
+            "value": means[:, 1] / means[:, 0],
+            "p_costly": means[:, 2] / means[:, 0],
+        }
+        return Output({"solution": table}, {"n_states": len(nodes)})
+
+    def simulate(self, panel: Panel | None) -> Output:
+        population = self._population(panel, 0)
+        count = population.draws.count
+        ids: Array = np.arange(1, count + 1) if panel is None else panel.ids
+        with self.journal.timing("simulate"):
+            careers = population.run(self.simulator, self.tree.point)
+            tables = {
+                "panel": self.simulator.table(careers, ids),
+                "returns": Returns(self.values).table(careers),
+            }
+        return Output(
+            tables, {"n_agents": count, "n_observations": count, "n_states": len(self.tree.nodes)}
+        )
+
+    def likelihood(self, panel: Panel) -> Likelihood:
+        factors = len(self.tree.factors)
+        nodes = self.spec.document.solution.quadrature or default_nodes(factors)
+        subject = f"{nodes**factors:,} quadrature nodes for {factors} factors"
+        needed = nodes**factors * 400.0 * len(self.tree.equations)
+        require_memory(needed, subject, self.spec.place("solution"), "Lower solution.quadrature.")
+        records = read_records(self.tree, panel, self.journal)
+        return TreeLikelihood(self.values, self.parameters, records, nodes, self.journal.warn)
+
+    def design(self, panel: Panel) -> Design:
+        return TreeDesign(
+            self.values, self.parameters, read_records(self.tree, panel, self.journal), self.seed
+        )
+
+    def returns(self, panel: Panel) -> Callable[[Floats], Table] | None:
+        population, returns = self._population(panel, STUDY_AGENTS, keep=True), Returns(self.values)
+        return lambda values: returns.table(
+            population.run(self.simulator, point_of(self.parameters, values))
+        )
+
+    def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
+        if changes.formulas and changes.keys[-1] != "covariates":
+            raise refusal(
+                "a tree has 'covariates', not 'traits'", changes.spec.key_place(*changes.keys)
+            )
+        population = self._population(panel, STUDY_AGENTS, keep=True)
+        change = changed_values(
+            changes, {c.variable.name: c.variable for c in self.tree.covariates}
+        )
+
+        def lives(values: Floats) -> Lives:
+            point = point_of(self.parameters, values)
+            before = population.covariates(point)
+            after = {**before, **change({**point, **before}, population.draws.count)}
+            return self._lives(self.simulator.run(point, after, population.draws))
+
+        return lives
+
+    def _lives(self, careers: Careers) -> Lives:
+        tree, columns = self.tree, careers.columns
+        nodes = [node for node in tree.typed_nodes if len(tree.paths[node]) > 1]
+        statistics = {f"share[{node.name}]": careers.visited[node.name].mean() for node in nodes}
+        for node in tree.typed_nodes:
+            if node.earnings:
+                visited = careers.visited[node.name]
+                statistics[f"mean[{node.earnings.name}]"] = (
+                    columns[node.earnings.name][visited].sum() / visited.sum()
+                )
+        statistics["value"] = np.mean(
+            evaluate(self.values.expected[tree.nodes[0]], careers.bindings)
+        )
+        attributes = {
+            c.variable.name: columns[c.variable.name]
+            for c in tree.covariates
+            if not c.variable.labels
+        }
+        attributes |= {
+            name_of(k): evaluate(sd, careers.bindings) * careers.bindings[k]
+            for k, sd in tree.factors.items()
+        }
+        agent = np.arange(len(columns[NODE]))
+        titles = {node_code(node): node.name for node in tree.typed_nodes if not node.exits}
+        visits = {node.name: careers.visited[node.name] for node in nodes if node.exits}
+        return Lives(statistics, agent, 0 * agent, columns[NODE], titles, attributes, visits)
+
+
+def _loadings(tree: Tree, parameters: Parameters) -> tuple[tuple[int, ...], ...]:
+    """For each factor, the free parameters that appear in its loadings and nowhere else."""
+    others = variables_of(
+        [*tree.factors.values(), *(x for e in tree.equations for x in (e.intercept, e.sd))]
+    )
+    keys = parameter_keys(parameters)
+    used = [
+        variables_of(e.loadings[n] for e in tree.equations) - others
+        for n in range(len(tree.factors))
+    ]
+    return tuple(tuple(n for n in parameters.free if keys[n] in own) for own in used)
+
+
+class _Population:
+    def __init__(self, tree: Tree, given: Mapping[str, Floats] | None, draws: Draws) -> None:
+        self.tree, self.given, self.draws = tree, given, draws
+
+    def covariates(self, point: Bindings) -> Mapping[str, Floats]:
+        return draw_covariates(self.tree, point, self.draws) if self.given is None else self.given
+
+    def run(self, simulator: TreeSimulator, point: Bindings) -> Careers:
+        return simulator.run(point, self.covariates(point), self.draws)

@@ -1,0 +1,138 @@
+"""The people of a tree: read from data, or drawn."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import Faults, Place, listing, suggestion
+from dynest.formula.evaluate import Bindings, evaluate
+from dynest.models.tree.structure import NODE, Covariate, Tree
+from dynest.models.tree.values import node_code
+from dynest.models.variables import Variable, in_terms_of
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.runtime.streams import Draws
+
+
+def read_covariates(tree: Tree, panel: Panel, faults: Faults) -> dict[str, Floats]:
+    repeated = np.diff(panel.agent, prepend=-1) == 0
+    faults.extend(panel.faults(repeated, "a tree's data have one row for each person"))
+    found = {}
+    for covariate in tree.covariates:
+        own = covariate.variable
+        if own.name not in panel.columns:
+            message = f"{panel.file} has no column for the covariate '{own.name}'"
+            faults.add(message, covariate.place, "Give it under data.columns.")
+            continue
+        found[own.key] = _read(own, panel, faults)
+        blank = np.isnan(panel.columns[own.name].values)
+        hint = f"Leave such rows out, as in 'where: {own.name} != missing'."
+        faults.extend(panel.faults(blank, f"the covariate '{own.name}' is blank", hint))
+    return found
+
+
+def _read(own: Variable, panel: Panel, faults: Faults) -> Floats:
+    column = panel.columns[own.name]
+    values = in_terms_of(own, column)
+    if (wrong := np.isnan(values) & ~np.isnan(column.values)).any():
+        hint = "It must be a number."
+        if own.labels:
+            word = column.text(int(np.argmax(wrong))).strip("'")
+            hint = f"Its values are: {listing(sorted(own.labels))}."
+            hint = f"{suggestion(word, own.labels)} {hint}".strip()
+        faults.extend(
+            panel.faults(
+                wrong,
+                lambda row: f"'{own.name}' is {column.text(row)}, which the model does not have",
+                hint,
+            )
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Records:
+    """A tree's data. `last` is each person's position in `tree.nodes`."""
+
+    panel: Panel
+    covariates: dict[str, Floats]
+    last: Ints
+    visited: dict[str, Flags]
+    values: dict[str, Floats]
+    """Measurements and earnings by name, with NaN for blanks."""
+
+
+def read_records(tree: Tree, panel: Panel, journal: Journal) -> Records:
+    faults, count = Faults(), len(panel)
+    covariates = read_covariates(tree, panel, faults)
+    last = np.zeros(count, dtype=np.int64)
+    if NODE in panel.columns:
+        names = frozenset(node.name for node in tree.nodes)
+        codes = _read(Variable(NODE, NODE, tree.nodes[0].wait, names), panel, faults)
+        faults.extend(panel.faults(np.isnan(panel.columns[NODE].values), "'node' is blank"))
+        last = np.argmax([codes == node_code(node) for node in tree.nodes], axis=0)
+    elif len(tree.nodes) > 1:
+        hint = "Give the last node reached under data.columns."
+        faults.add("the data have no column 'node'", Place(panel.file), hint)
+    values = {
+        each.name: (
+            _read(Variable(each.name, each.name, each.sd), panel, faults)
+            if each.name in panel.columns
+            else np.full(count, np.nan)
+        )
+        for each in tree.recorded
+    }
+    faults.raise_any()
+
+    visited = {
+        node.name: np.array([node in tree.paths[end] for end in tree.nodes])[last]
+        for node in tree.nodes
+    }
+    for node in tree.nodes:
+        if (
+            node.earnings
+            and (stray := ~visited[node.name] & ~np.isnan(values[node.earnings.name])).any()
+        ):
+            journal.warn(
+                f"'{node.earnings.name}' has a value in {panel.count(stray)} of people who did "
+                "not pass through that node. Those values were not used."
+            )
+            values[node.earnings.name] = np.where(stray, np.nan, values[node.earnings.name])
+    if absent := [each.name for each in tree.recorded if each.name not in panel.columns]:
+        journal.warn(f"The data have no column for {listing(absent)}, so it counts as blank.")
+    return Records(panel, covariates, last, visited, values)
+
+
+def draw_covariates(tree: Tree, point: Bindings, draws: Draws) -> dict[str, Floats]:
+    faults = Faults()
+    for each in tree.covariates:
+        if each.lottery is None and each.normal is None:
+            message = f"the covariate '{each.variable.name}' has no distribution to draw from"
+            faults.add(
+                message, each.place, "Give it one, or pass data and leave out simulation.agents."
+            )
+    faults.raise_any()
+    found: dict[str, Floats] = {}
+    for each in tree.covariates:
+        found[each.variable.key] = _draw(each, {**point, **found}, draws)
+    tree.covariate_checks.enforce({**point, **found}, describe=tree.describe)
+    return found
+
+
+def _draw(covariate: Covariate, bindings: Bindings, draws: Draws) -> Floats:
+    key, chances = covariate.variable.key, covariate.lottery
+    if chances is not None:
+        picked = chances.draw(bindings, draws("uniform", key))
+        return evaluate(chances.variable.value, {**bindings, chances.key: picked}) + 0 * picked
+    assert covariate.normal is not None
+    mean, sd = (evaluate(expr, bindings) for expr in covariate.normal)
+    return mean + sd * draws("normal", key)
+
+
+def checked(tree: Tree, point: Bindings, covariates: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Bindings for these people, once every mean and sd is known to be defined for them."""
+    bindings = {**point, **covariates}
+    tree.checks.enforce(bindings, describe=tree.describe)
+    return bindings

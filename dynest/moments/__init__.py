@@ -1,0 +1,1 @@
+"""Statistics of a panel, real or simulated."""

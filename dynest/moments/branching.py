@@ -1,0 +1,330 @@
+"""Moments of a sample of branches, in one pass over blocks of people, with exact derivatives.
+
+Variants with the same weight share one matrix of cross-products. A variable that is the same in
+all of a person's copies meets only sums over those copies. Nothing the size of the whole sample
+is stored, except for quantiles, probits and logits.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Floats, Ints
+from dynest.formula.calculus import Jacobian
+from dynest.formula.evaluate import Program
+from dynest.formula.expr import ONE, Expr, variables_of
+from dynest.formula.operations import Numbers
+from dynest.formula.split import hoist
+from dynest.models.samples import Branches
+from dynest.moments.blocks import Block
+from dynest.moments.compiled import CompiledProducts
+from dynest.moments.iterative import Iterative
+from dynest.moments.statistics import Bilinear, Expansion
+from dynest.moments.variants import Group, Variant, substitute_strictly, variants_of
+from dynest.runtime.journal import Journal
+from dynest.runtime.threads import blocks, run_each
+
+WORTH_COMPILING = 3e7
+"""Products in one evaluation above which a compiled loop repays its few seconds."""
+_CHUNK_ROWS = 16_000
+_CACHED_ROWS = 2000
+_LANES = 4
+"""Chunks are summed in this many fixed runs, whatever the number of threads."""
+
+
+Terms = list[tuple[int, Numbers, Numbers]]
+"""Parts of a derivative: the parameter's position, and two factors."""
+
+
+@dataclass(frozen=True)
+class _Expanded:
+    expansion: Expansion
+    moments: Ints
+    columns: Ints | slice
+
+
+class _Chunk:
+    """The values of expressions for some people, as (copy, person)."""
+
+    def __init__(
+        self, people: slice, copies: int, values: Mapping[Expr, Numbers], weights: Floats
+    ) -> None:
+        self.people, self.values = people, values
+        self.shape = (copies, people.stop - people.start)
+        self.share = weights[people] / copies
+
+    def stack(self, exprs: Sequence[Expr], shape: tuple[int, ...] | None = None) -> Floats:
+        table = np.empty((len(exprs), *(shape or self.shape)))
+        for row, expr in zip(table, exprs, strict=True):
+            row[...] = self.values[expr]
+        return table
+
+    def weights(self, group: Group) -> Floats:
+        return np.multiply(self.values[group.weight], self.share, out=np.empty(self.shape))
+
+    def rows(self, group: Group) -> Floats:
+        return self.stack(group.columns).reshape(len(group.columns), -1)
+
+    def products(self, group: Group) -> Floats:
+        weights, split = self.weights(group), len(group.personal)
+        personal, drawn = self.stack(group.personal, self.shape[1:]), self.stack(group.drawn)
+        weighted, size = drawn * weights, weights.size
+        products = np.empty((len(group.columns),) * 2)
+        products[:split, :split] = (personal * weights.sum(axis=0)) @ personal.T
+        products[split:, :split] = weighted.sum(axis=1) @ personal.T
+        products[:split, split:] = products[split:, :split].T
+        products[split:, split:] = weighted.reshape(-1, size) @ drawn.reshape(-1, size).T
+        return products
+
+
+class BranchingMoments:
+    def __init__(
+        self, sample: Branches, moments: list[Block], smooth: bool, journal: Journal
+    ) -> None:
+        self.sample, self.blocks, self.smooth = sample, moments, smooth
+        drawn = frozenset(
+            [
+                *sample.draws,
+                *(k for k, e in sample.inner.items() if not e.variables.isdisjoint(sample.draws)),
+            ]
+        )
+        by_weight: dict[Expr, list[Variant]] = {}
+        for variant in variants_of(moments, sample):
+            by_weight.setdefault(variant.weight, []).append(variant)
+        self.groups = [
+            Group(w, v, lambda e: not drawn.isdisjoint(e.variables)) for w, v in by_weight.items()
+        ]
+        self.outer = list(
+            dict.fromkeys(e for group in self.groups for e in (group.weight, *group.columns))
+        )
+        # What is the same in all of a person's copies is computed once, for everyone.
+        whole = [substitute_strictly(expr, sample.inner) for expr in self.outer]
+        self._personal, light = hoist(whole, frozenset(sample.draws))
+        self._personal_program, self._program = Program(self._personal.values()), Program(light)
+        copies, people = sample.shape
+        self._chunks = blocks(people, min(_CHUNK_ROWS // copies, -(-people // _LANES)))
+        pairs = copies * people * sum(len(group.drawn) ** 2 for group in self.groups)
+        self._compiled = None
+        if pairs > WORTH_COMPILING:
+            self._compiled = CompiledProducts(
+                self.groups, dict(zip(self.outer, light, strict=True)), sample, journal
+            )
+        self._ends = np.cumsum([0, *(len(block.entry.parts) for block in moments)])
+
+    def _everyone(self, values: Floats) -> dict[str, Numbers]:
+        bindings = {**self.sample.point(values), **self.sample.people}
+        return {
+            **bindings,
+            **dict(zip(self._personal, self._personal_program(bindings), strict=True)),
+        }
+
+    def _each_chunk(
+        self,
+        values: Floats,
+        weights: Floats,
+        work: Callable[[int, _Chunk, dict[str, Numbers]], None],
+    ) -> None:
+        """Call `work` with a lane, a chunk and its bindings. A lane's chunks come in order."""
+        everyone = self._everyone(values)
+
+        def run_lane(lane: int) -> None:
+            for people in self._chunks[lane::_LANES]:
+                draws = {key: x[:, people] for key, x in self.sample.draws.items()}
+                bindings = {**{k: x[people] if x.ndim else x for k, x in everyone.items()}, **draws}
+                found = dict(zip(self.outer, self._program(bindings), strict=True))
+                work(lane, _Chunk(people, self.sample.shape[0], found, weights), bindings)
+
+        run_each(run_lane, range(_LANES))
+
+    def _variants(self) -> Iterator[tuple[int, Variant, Ints]]:
+        for number, group in enumerate(self.groups):
+            for variant, positions in zip(group.variants, group.positions, strict=True):
+                yield number, variant, positions
+
+    def _fit(
+        self, values: Floats, weights: Floats, expanded: bool
+    ) -> tuple[Floats, list[Expansion | None]]:
+        sums = [np.zeros((_LANES, len(group.columns), len(group.columns))) for group in self.groups]
+        whole = [
+            each
+            for each in self._variants()
+            if isinstance(self.blocks[each[1].block].entry.statistic, Iterative)
+        ]
+        kept: list[list[list[tuple[Floats, Floats]]]] = [
+            [[] for _ in range(_LANES)] for _ in self.blocks
+        ]
+
+        def work(lane: int, chunk: _Chunk, _: object) -> None:
+            for total, group in zip(sums, () if self._compiled else self.groups, strict=False):
+                total[lane] += chunk.products(group)
+            for number, variant, _ in whole:
+                own = chunk.weights(self.groups[number]).ravel()
+                rows = chunk.stack([ONE, *variant.columns]).reshape(-1, len(own))
+                kept[variant.block][lane].append(
+                    (rows, own) if own.all() else (rows[:, own != 0], own[own != 0])
+                )
+
+        if whole or self._compiled is None:
+            self._each_chunk(values, weights, work)
+        totals = (
+            self._compiled(self._everyone(values), weights)
+            if self._compiled
+            else [total.sum(axis=0) for total in sums]
+        )
+        products = [np.zeros((len(block.entry.columns) + 1,) * 2) for block in self.blocks]
+        for number, variant, positions in self._variants():
+            products[variant.block] += totals[number][positions[:, None], positions]
+        moments, expansions = (
+            np.empty(self._ends[-1]),
+            list[Expansion | None]([None] * len(self.blocks)),
+        )
+
+        def finish(position: int) -> None:
+            block, span = self.blocks[position], slice(*self._ends[position : position + 2])
+            statistic, parts = (
+                block.entry.statistic,
+                [part for lane in kept[position] for part in lane],
+            )
+            if isinstance(statistic, Iterative):
+                rows = np.hstack(
+                    [np.zeros((len(products[position]), 0)), *(part[0] for part in parts)]
+                )
+                own = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
+                moments[span] = statistic.from_rows(
+                    rows, own, block.blur * self.smooth, block.guess
+                )
+                if expanded and np.isfinite(moments[span]).all():
+                    expansions[position] = statistic.expand(
+                        rows, own, moments[span], block.blur * self.smooth
+                    )
+            else:
+                moments[span] = statistic.from_products(products[position], np.float64(np.inf))
+                if expanded and np.isfinite(moments[span]).all():
+                    expansions[position] = statistic.expand(products[position])
+
+        run_each(finish, range(len(self.blocks)), in_parallel=bool(whole))
+        return moments, expansions
+
+    def moments(self, values: Floats, weights: Floats) -> Floats:
+        return self._fit(values, weights, expanded=False)[0]
+
+    def _expanded(self, group: Group, expansions: list[Expansion | None]) -> list[_Expanded]:
+        """A group's expansions. The bilinear ones become one, over all of the group's columns."""
+        found, merging, columns = [], [], np.eye(len(group.columns))
+        for variant, positions in zip(group.variants, group.positions, strict=True):
+            expansion, span = (
+                expansions[variant.block],
+                np.arange(*self._ends[variant.block : variant.block + 2]),
+            )
+            if isinstance(expansion, Bilinear):
+                bread = np.zeros((self._ends[-1], expansion.bread.shape[1]))
+                bread[span] = expansion.bread
+                merging.append(
+                    (
+                        expansion.left @ columns[positions],
+                        expansion.right @ columns[positions],
+                        bread.T,
+                    )
+                )
+            elif expansion is not None:
+                found.append(_Expanded(expansion, span, positions))
+        if merging:
+            left, right, bread = (np.vstack(parts) for parts in zip(*merging, strict=True))
+            span = np.flatnonzero(bread.any(axis=0))
+            found.append(_Expanded(Bilinear(left, right, bread.T[span]), span, slice(None)))
+        return found
+
+    def influence(self, values: Floats, weights: Floats) -> Floats:
+        moments, expansions = self._fit(values, weights, expanded=True)
+        result = np.zeros((len(moments), len(weights)))
+        expanded = [self._expanded(group, expansions) for group in self.groups]
+
+        def work(lane: int, chunk: _Chunk, _: object) -> None:
+            for group, parts in zip(self.groups, expanded, strict=True):
+                rows, own = chunk.rows(group), chunk.weights(group)
+                for part in parts:
+                    scores = part.expansion.scores(rows[part.columns]).reshape(-1, *chunk.shape)
+                    result[part.moments, chunk.people] += part.expansion.bread @ np.einsum(
+                        "srn,rn->sn", scores, own
+                    )
+
+        self._each_chunk(values, weights, work)
+        return np.nan_to_num(result, posinf=0.0, neginf=0.0)
+
+    @cached_property
+    def _slopes(self) -> tuple[list[str], Program, Jacobian, Jacobian]:
+        keys = [key for key in self.sample.inner if key in variables_of(self.outer)]
+        inner = [self.sample.inner[key] for key in keys]
+        return keys, Program(inner), Jacobian(self.outer, keys), Jacobian(inner, self.sample.free)
+
+    def _tangents(self, bindings: dict[str, Numbers]) -> dict[Expr, Terms]:
+        keys, inner, outer_slopes, inner_slopes = self._slopes
+        through: list[list[tuple[int, Numbers]]] = [[] for _ in keys]
+        for row, parameter, slope in inner_slopes(bindings):
+            through[row].append((parameter, slope))
+        terms: dict[Expr, Terms] = {expr: [] for expr in self.outer}
+        for row, key, slope in outer_slopes(
+            {**bindings, **dict(zip(keys, inner(bindings), strict=True))}
+        ):
+            terms[self.outer[row]] += [
+                (parameter, slope, factor) for parameter, factor in through[key]
+            ]
+        return terms
+
+    def jacobian(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        moments, expansions = self._fit(values, weights, expanded=True)
+        lanes = np.zeros((_LANES, len(moments), len(self.sample.free)))
+        expanded = [self._expanded(group, expansions) for group in self.groups]
+
+        def work(lane: int, chunk: _Chunk, bindings: dict[str, Numbers]) -> None:
+            terms = self._tangents(bindings)
+            for group, parts in zip(self.groups, expanded, strict=True):
+                _add_slopes(lanes[lane], chunk, group, terms, parts)
+
+        self._each_chunk(values, weights, work)
+        return moments, np.nan_to_num(lanes.sum(axis=0), posinf=0.0, neginf=0.0)
+
+
+def _add_slopes(
+    total: Floats, chunk: _Chunk, group: Group, terms: Mapping[Expr, Terms], parts: list[_Expanded]
+) -> None:
+    """One copy at a time would be slow, and all at once would not stay in cache."""
+    by_parameter, in_weight = np.eye(total.shape[1]), terms[group.weight]
+    in_columns = [term for column in group.columns for term in terms[column]]
+    owner = np.array(
+        [n for n, column in enumerate(group.columns) for _ in terms[column]], dtype=np.int64
+    )
+    all_rows, all_weights = chunk.stack(group.columns), chunk.weights(group)
+    for copies in blocks(chunk.shape[0], _CACHED_ROWS // chunk.shape[1]):
+        rows, weights = all_rows[:, copies].reshape(len(all_rows), -1), all_weights[copies].ravel()
+        weight_tangents, column_tangents = (
+            _table(each, copies, chunk.shape[1]) for each in (in_weight, in_columns)
+        )
+        share = np.tile(chunk.share, copies.stop - copies.start)
+        for part in parts:
+            own, expansion = rows[part.columns], part.expansion
+            slopes = (
+                (expansion.scores(own) * share)
+                @ weight_tangents.T
+                @ by_parameter[[term[0] for term in in_weight]]
+            )
+            used, moved = np.nonzero(owner[:, None] == np.arange(len(rows))[part.columns])
+            tangents = column_tangents if isinstance(part.columns, slice) else column_tangents[used]
+            slopes += (
+                expansion.score_slopes(own, weights, tangents, moved)
+                @ by_parameter[[in_columns[n][0] for n in used]]
+            )
+            total[part.moments] += expansion.bread @ slopes
+
+
+def _table(terms: Terms, copies: slice, people: int) -> Floats:
+    table = np.empty((len(terms), copies.stop - copies.start, people))
+    for row, (_, first, second) in zip(table, terms, strict=True):
+        np.multiply(
+            first[copies] if first.ndim == 2 else first,
+            second[copies] if second.ndim == 2 else second,
+            out=row,
+        )
+    return table.reshape(len(terms), table.shape[1] * people)

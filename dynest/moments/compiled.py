@@ -1,0 +1,203 @@
+"""A generated loop for the cross-products of a large sample of branches.
+
+It takes a tile of people and one copy at a time. It first computes every weight and variable
+into a scratch table that stays in cache, and then adds up their products. Rows of the tables lie
+at constant distances, which lets the compiler see that the loops can run on vectors.
+"""
+
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.formula.emit import PRELUDE, emit_number, emit_vectorized, indented
+from dynest.formula.evaluate import Bindings, Program
+from dynest.formula.expr import Expr, ordered
+from dynest.models.samples import Branches
+from dynest.moments.variants import Group
+from dynest.runtime.journal import Journal
+from dynest.runtime.kernels import aligned, load_kernel
+from dynest.runtime.threads import blocks, run_each, thread_count
+
+TILE = 128
+_TABLE = "float64[:, ::1]"
+_SIGNATURE = (
+    f"void({_TABLE}, float64[:, :, ::1], uint64[:, ::1], int64, int64, float64[::1], {_TABLE},"
+    f" {_TABLE})"
+)
+_HEADER = "def kernel(people, draws, layout, first, last, scratch, sums, pairs):"
+
+
+class CompiledProducts:
+    """`light` gives each of the groups' expressions in terms of draws and of personal variables."""
+
+    def __init__(
+        self, groups: list[Group], light: Mapping[Expr, Expr], sample: Branches, journal: Journal
+    ) -> None:
+        self.groups, (self.copies, self.count) = groups, sample.shape
+        self.tiles = -(-self.count // TILE)
+        outputs = list(dict.fromkeys(light[e] for g in groups for e in (g.weight, *g.drawn)))
+        inputs = [expr.name for expr in ordered(outputs) if expr.op == "variable"]
+        self.personal_keys = [name for name in inputs if name not in sample.draws]
+        draw_keys = [name for name in inputs if name in sample.draws]
+        self._draws = aligned(np.zeros((self.tiles, self.copies, len(draw_keys) * TILE)))
+        for row, key in enumerate(draw_keys):
+            self._draws[:, :, row * TILE : (row + 1) * TILE] = self._tiled(
+                sample.draws[key]
+            ).transpose(1, 0, 2)
+        self._people = aligned(np.zeros((self.tiles, (len(self.personal_keys) + 1) * TILE)))
+        columns = dict.fromkeys(column for group in groups for column in group.personal)
+        self._columns, self._column_program = (
+            {e: n for n, e in enumerate(columns)},
+            Program(light[e] for e in columns),
+        )
+
+        # For each group: where its sums and its pairs go, then its weight's and variables' rows.
+        widths = [len(group.drawn) for group in groups]
+        self._sums, self._pairs = (
+            np.cumsum([0, *(k + 1 for k in widths)]),
+            np.cumsum([0, *(k * (k + 1) // 2 for k in widths)]),
+        )
+        self._layout = np.zeros((len(groups), max(widths) + 4), dtype=np.uint64)
+        for entry, group, sums, pairs in zip(
+            self._layout, groups, self._sums, self._pairs, strict=False
+        ):
+            places = [outputs.index(light[e]) * TILE for e in (group.weight, *group.drawn)]
+            entry[: len(places) + 3] = [len(group.drawn), sums * TILE, pairs, *places]
+        self._scratch_size = len(outputs) * TILE
+        self._run = load_kernel(
+            _source(outputs, self.personal_keys, draw_keys, sorted(set(widths))),
+            _SIGNATURE,
+            journal,
+        )
+
+    def _tiled(self, values: Floats) -> Floats:
+        """The last tile is filled up with copies of the last person, who get no weight."""
+        filled = np.empty((*values.shape[:-1], self.tiles * TILE))
+        filled[..., : self.count], filled[..., self.count :] = (
+            values,
+            values[..., -1:] if values.ndim else values,
+        )
+        return filled.reshape(*filled.shape[:-1], self.tiles, TILE)
+
+    def __call__(self, bindings: Bindings, weights: Floats) -> list[Floats]:
+        """Each group's matrix of products."""
+        people = self._people.reshape(self.tiles, -1, TILE)
+        for row, values in enumerate(
+            [weights / self.copies, *(bindings[key] for key in self.personal_keys)]
+        ):
+            people[:, row] = self._tiled(values)
+        people[-1, 0, self.count - (self.tiles - 1) * TILE :] = 0.0
+        sums, pairs = (
+            aligned(np.zeros((self.tiles, self._sums[-1] * TILE))),
+            np.zeros((self.tiles, self._pairs[-1])),
+        )
+        personal = np.array([self._tiled(x) for x in self._column_program(bindings)]).transpose(
+            1, 0, 2
+        )
+        crossed = np.empty((self.tiles, self._sums[-1], len(self._columns)))
+        squares = np.empty((self.tiles, len(self.groups), len(self._columns) ** 2))
+
+        def work(tiles: slice) -> None:
+            self._run(
+                self._people,
+                self._draws,
+                self._layout,
+                tiles.start,
+                tiles.stop,
+                aligned(np.zeros(self._scratch_size)),
+                sums,
+                pairs,
+            )
+            by_person, own = sums[tiles].reshape(-1, self._sums[-1], TILE), personal[tiles]
+            crossed[tiles] = by_person @ own.mT
+            outer = (own[:, :, None] * own[:, None]).reshape(len(own), -1, TILE)
+            squares[tiles] = by_person[:, self._sums[:-1]] @ outer.mT
+
+        run_each(work, blocks(self.tiles, min(8, -(-self.tiles // thread_count()))))
+        totals = (crossed.sum(axis=0), squares.sum(axis=0), pairs.sum(axis=0))
+        return [self._assembled(number, *totals) for number in range(len(self.groups))]
+
+    def _assembled(self, number: int, crossed: Floats, squares: Floats, pairs: Floats) -> Floats:
+        group = self.groups[number]
+        own, split = (
+            np.array([self._columns[column] for column in group.personal]),
+            len(group.personal),
+        )
+        products = np.empty((len(group.columns),) * 2)
+        products[:split, :split] = squares[number].reshape(len(self._columns), -1)[
+            own[:, None], own
+        ]
+        products[split:, :split] = crossed[self._sums[number] + 1 : self._sums[number + 1], own]
+        products[:split, split:] = products[split:, :split].T
+        rows, columns = np.triu_indices(len(group.drawn))
+        drawn = products[split:, split:]
+        drawn[rows, columns] = drawn[columns, rows] = pairs[
+            self._pairs[number] : self._pairs[number + 1]
+        ]
+        return products
+
+
+def _source(outputs: list[Expr], personal: list[str], draws: list[str], widths: list[int]) -> str:
+    nodes = ordered(outputs)
+    name = {expr: f"x{number}" for number, expr in enumerate(nodes)}
+    pointwise = []
+    for expr in nodes:
+        if expr.args:
+            pointwise += emit_vectorized(expr.op, name[expr], [name[arg] for arg in expr.args])
+        elif expr.op == "constant":
+            pointwise.append(f"{name[expr]} = {emit_number(expr.value)}")
+        elif expr.name in draws:
+            pointwise.append(
+                f"{name[expr]} = draws[tile, copy, {draws.index(expr.name) * TILE} + i]"
+            )
+        else:
+            pointwise.append(
+                f"{name[expr]} = people[tile, {(personal.index(expr.name) + 1) * TILE} + i]"
+            )
+    pointwise += [f"scratch[{row * TILE} + i] = {name[expr]}" for row, expr in enumerate(outputs)]
+    by_group = [
+        line
+        for width in widths
+        for line in (f"if layout[g, 0] == {width}:", *indented(_products(width)))
+    ]
+    by_copy = [
+        f"for i in range({TILE}):",
+        *indented(pointwise),
+        "for g in range(len(layout)):",
+        *indented(by_group),
+    ]
+    by_tile = ["for copy in range(draws.shape[1]):", *indented(by_copy)]
+    body = [
+        "use_wide_vectors()",
+        "assume_no_overlap()",
+        "for tile in range(first, last):",
+        *indented(by_tile),
+    ]
+    return "\n".join([PRELUDE, "", _HEADER, *indented(body), ""])
+
+
+def _products(width: int) -> list[str]:
+    """Add a group's weighted variables to each person's sums, and their products to the tile's."""
+    pairs = list(combinations_with_replacement(range(width), 2))
+    loop = [
+        "j = np.uint64(i)",
+        "w = scratch[row + j] * people[tile, i]",
+        "sums[tile, start + j] += w",
+    ]
+    for n in range(width):
+        loop += [
+            f"y{n} = scratch[row{n} + j]",
+            f"w{n} = w * y{n}",
+            f"sums[tile, start + np.uint64({(n + 1) * TILE}) + j] += w{n}",
+        ]
+    loop += [f"p{a}_{b} += w{a} * y{b}" for a, b in pairs]
+    return [
+        "start, place, row = layout[g, 1], np.int64(layout[g, 2]), layout[g, 3]",
+        *(f"row{n} = layout[g, {n + 4}]" for n in range(width)),
+        *(f"p{a}_{b} = 0.0" for a, b in pairs),
+        f"for i in range({TILE}):",
+        *indented(loop),
+        *(f"pairs[tile, place + {n}] += p{a}_{b}" for n, (a, b) in enumerate(pairs)),
+    ]

@@ -1,0 +1,98 @@
+"""Formulas over a panel's variables, real or simulated."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.faults import Faults
+from dynest.formula.evaluate import Program
+from dynest.formula.expr import Expr, node, ordered, variable, variables_of
+from dynest.formula.labels import label_code, number_text
+from dynest.formula.resolve import FAULTY, Scalar, Value, resolve
+from dynest.models.samples import Design, Window
+from dynest.spec.formulas import FormulaReader
+from dynest.spec.spec import Spec
+
+
+class _PanelScope:
+    """What data record, and those of the model's definitions that need nothing else."""
+
+    def __init__(self, spec: Spec, design: Design) -> None:
+        self.vocabulary = design.vocabulary
+        self.definitions = spec.document.model.define
+
+    def lookup(self, name: str) -> Value | None:
+        if name in self.vocabulary or name not in self.definitions:
+            return self.vocabulary.get(name)
+        value, errors = resolve(self.definitions[name], self, "panel")
+        return None if errors or value is FAULTY else value
+
+    def names(self) -> Iterable[str]:
+        return self.vocabulary.keys()
+
+
+def panel_reader(spec: Spec, design: Design, faults: Faults) -> FormulaReader:
+    return FormulaReader(spec, _PanelScope(spec, design), faults, "panel")
+
+
+def value_text(scalar: Scalar, value: float) -> str:
+    return next(
+        (label for label in scalar.labels or () if label_code(label) == value), number_text(value)
+    )
+
+
+class Timed:
+    """Expressions with their lags and leads moved onto the variables, as in `wage@-1`."""
+
+    def __init__(self, exprs: Sequence[Expr]) -> None:
+        self.exprs = [_at_offsets(expr) for expr in exprs]
+        self.inputs = {key: _split(key) for key in sorted(variables_of(self.exprs))}
+        offsets = [0, *(offset for _, offset in self.inputs.values())]
+        self.lags, self.leads = -min(offsets), max(offsets)
+        self.names = frozenset(name for name, _ in self.inputs.values())
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.exprs)
+
+    def __call__(self, window: Window) -> list[Floats]:
+        results = self._program(
+            {key: window.column(*source) for key, source in self.inputs.items()}
+        )
+        return [np.broadcast_to(result, len(window.weights)) for result in results]
+
+
+def _split(key: str) -> tuple[str, int]:
+    name, _, offset = key.rpartition("@")
+    return name, int(offset)
+
+
+def _at_offsets(root: Expr) -> Expr:
+    def moved(expr: Expr, steps: int) -> Expr:
+        shifted: dict[Expr, Expr] = {}
+        for part in ordered([expr]):
+            if part.op == "variable":
+                name, offset = _split(part.name)
+                shifted[part] = variable(f"{name}@{offset + steps}")
+            else:
+                shifted[part] = (
+                    node(part.op, tuple(shifted[a] for a in part.args)) if part.args else part
+                )
+        return shifted[expr]
+
+    new: dict[Expr, Expr] = {}
+    for expr in ordered([root]):
+        args = tuple(new[arg] for arg in expr.args)
+        if expr.op in ("lag", "lead"):
+            new[expr] = moved(args[0], 1 if expr.op == "lead" else -1)
+        else:
+            new[expr] = (
+                variable(f"{expr.name}@0")
+                if expr.op == "variable"
+                else node(expr.op, args)
+                if args
+                else expr
+            )
+    return new[root]

@@ -1,0 +1,147 @@
+"""Statistics that need the rows themselves: quantiles, probit and logit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dynest.arrays import Floats, Ints
+from dynest.moments.statistics import Expansion, collinear_regressors, scaled_inverse
+
+_BLUR = 0.02
+_NEWTON_STEPS = 60
+_SEPARATED = 1e-9
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """Interpolated as NumPy does by default.
+
+    With a `blur`, the cdf is that of the variable plus logistic noise of that scale, which makes
+    the quantiles smooth in the parameters.
+    """
+
+    at: tuple[float, ...]
+
+    def from_rows(self, rows: Floats, weights: Floats, blur: float, guess: Floats | None) -> Floats:
+        if not weights.sum() > 0:
+            return np.full(len(self.at), np.nan)
+        values = rows[1]
+        if blur > 0:
+            from scipy import optimize
+
+            def excess(quantile: float, share: float) -> float:
+                return weights @ special.expit((quantile - values) / blur) - share * weights.sum()
+
+            ends = values.min() - 40 * blur, values.max() + 40 * blur
+            return np.array(
+                [optimize.brentq(excess, *ends, (p,), xtol=1e-12 * blur) for p in self.at]
+            )
+        order = np.argsort(values)
+        order = order[weights[order] != 0]
+        below = np.cumsum(weights[order]) - weights[order]
+        return np.interp(np.array(self.at) * below[-1], below, values[order])
+
+    def expand(self, rows: Floats, weights: Floats, moments: Floats, blur: float) -> Expansion:
+        sharp = blur or blur_for(rows[1], weights)
+        # For the density, Silverman's rule as the scale of a logistic kernel.
+        width = blur or sharp * 0.5 / _BLUR * (weights.sum() ** 2 / (weights**2).sum()) ** -0.2
+        below = special.expit((moments[:, None] - rows[1]) / width)
+        bread = np.diag(width / ((below * (1 - below)) @ weights))
+        return _QuantileExpansion(np.array(self.at), moments, sharp, bread)
+
+
+def blur_for(values: Floats, weights: Floats) -> float:
+    """2% of the spread, which adds 0.13% to the variance."""
+    low, high = np.quantile(values, [0.25, 0.75])
+    return _BLUR * min(_sd(values, weights), (high - low) / 1.35 or np.inf)
+
+
+def _sd(values: Floats, weights: Floats) -> float:
+    mean = weights @ values / weights.sum()
+    return math.sqrt(max(weights @ (values - mean) ** 2 / weights.sum(), 0.0))
+
+
+@dataclass(frozen=True)
+class _QuantileExpansion:
+    shares: Floats
+    quantiles: Floats
+    width: float
+    bread: Floats
+
+    def _below(self, rows: Floats) -> Floats:
+        return special.expit((self.quantiles[:, None] - rows[1]) / self.width)
+
+    def scores(self, rows: Floats) -> Floats:
+        return self.shares[:, None] - self._below(rows)
+
+    def score_slopes(self, rows: Floats, weights: Floats, tangents: Floats, moved: Ints) -> Floats:
+        below = self._below(rows)
+        return (below * (1 - below) * (weights / self.width)) @ tangents.T
+
+
+@dataclass(frozen=True)
+class Binary:
+    """The first variable, which is 0 or 1, on a constant and the others: a probit or logit."""
+
+    link: str
+
+    def pieces(self, rows: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Each row's first derivative of its log likelihood in the index, and minus its second."""
+        sign = 2 * rows[1] - 1
+        index = sign * (np.insert(coefficients, 1, 0.0) @ rows)
+        if self.link == "logit":
+            miss = special.expit(-index)
+            return sign * miss, miss * (1 - miss)
+        hazard = math.sqrt(2 / math.pi) / special.erfcx(-index / math.sqrt(2))
+        return sign * hazard, hazard * (hazard + index)
+
+    def from_rows(self, rows: Floats, weights: Floats, blur: float, guess: Floats | None) -> Floats:
+        """NaN if the regressors are collinear or predict the outcome perfectly."""
+        regressors = np.delete(rows, 1, axis=0)
+        failed = np.full(len(regressors), np.nan)
+        if not weights.sum() > 0 or collinear_regressors((rows * weights) @ rows.T):
+            return failed
+        coefficients = np.zeros(len(regressors)) if guess is None else guess
+        for _ in range(_NEWTON_STEPS):
+            first, second = self.pieces(rows, coefficients)
+            try:
+                step = scaled_inverse((regressors * (weights * second)) @ regressors.T) @ (
+                    regressors @ (weights * first)
+                )
+            except np.linalg.LinAlgError:
+                break
+            reach = np.abs(step @ regressors).max()
+            coefficients = coefficients + step / max(1.0, reach / 4)
+            # Newton's next step would be about the square of this one.
+            if reach < 1e-6 and weights @ second > _SEPARATED * weights.sum():
+                return coefficients
+        return failed if guess is None else self.from_rows(rows, weights, blur, None)
+
+    def expand(self, rows: Floats, weights: Floats, moments: Floats, blur: float) -> Expansion:
+        regressors = np.delete(rows, 1, axis=0)
+        information = (regressors * (weights * self.pieces(rows, moments)[1])) @ regressors.T
+        return _BinaryExpansion(self, moments, scaled_inverse(information))
+
+
+@dataclass(frozen=True)
+class _BinaryExpansion:
+    model: Binary
+    coefficients: Floats
+    bread: Floats
+
+    def scores(self, rows: Floats) -> Floats:
+        return np.delete(rows, 1, axis=0) * self.model.pieces(rows, self.coefficients)[0]
+
+    def score_slopes(self, rows: Floats, weights: Floats, tangents: Floats, moved: Ints) -> Floats:
+        first, second = self.model.pieces(rows, self.coefficients)
+        slopes = (
+            -((rows * (weights * second)) @ tangents.T)
+            * np.insert(self.coefficients, 1, 0.0)[moved]
+        )
+        slopes[moved, np.arange(len(moved))] += tangents @ (weights * first)
+        return np.delete(slopes, 1, axis=0)
+
+
+Iterative = Quantiles | Binary

@@ -1,0 +1,169 @@
+"""The moments of the data: which exist, their values, and how they vary from sample to sample."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dynest.arrays import Floats
+from dynest.faults import Fault, Faults, counted, listing
+from dynest.models.grouping import group_rows
+from dynest.models.samples import PanelRows
+from dynest.moments.blocks import Block, Selection, expand, fit, influence, select, usable_rows
+from dynest.moments.entries import Entry
+from dynest.moments.iterative import Binary, Iterative, blur_for
+from dynest.moments.statistics import Ols, collinear_regressors
+from dynest.runtime.journal import Journal
+from dynest.runtime.memory import require_memory
+
+MOST_CELLS = 2000
+
+
+class DataMoments:
+    """`groups` holds the blocks of each entry. Weights are scaled to average 1."""
+
+    def __init__(self, entries: list[Entry], data: PanelRows, journal: Journal) -> None:
+        self.data, self.journal = data, journal
+        self.weights = data.panel.weights / data.panel.weights.mean()
+        self._selections: dict[Block, Selection] = {}
+        faults = Faults()
+        self.groups = [self._blocks_of(entry, faults) for entry in entries]
+        faults.raise_any()
+        self.blocks = [block for group in self.groups for block in group]
+        self.values = np.concatenate(
+            [block.guess for block in self.blocks if block.guess is not None]
+        )
+        self.names = _distinct(
+            [name for block in self.blocks for name in block.entry.names(block.cell)]
+        )
+        self.rows = np.array(
+            [len(self._selections[b].unit) for b in self.blocks for _ in b.entry.parts]
+        )
+        needed = 8.0 * len(self.values) * (4 * len(self.weights) + 8 * len(self.values))
+        subject = f"{len(self.values):,} moments of {len(self.weights):,} agents"
+        require_memory(needed, subject, entries[0].place, "Use fewer moments.")
+
+    def _blocks_of(self, entry: Entry, faults: Faults) -> list[Block]:
+        by, *_, kept = usable_rows(entry, self.data)
+        first, _ = group_rows([column[kept] for column in by], len(kept), 9)
+        if not len(kept):
+            hint = "Check its 'where', and that the data have its variables."
+            faults.add(
+                f"the moment {entry.title} is an empty cell: no row of the data has all it needs",
+                entry.place,
+                hint,
+            )
+            return []
+        if len(first) > MOST_CELLS:
+            hint = "Group the values of 'by', as in floor(x / 10)."
+            faults.add(
+                f"the moment {entry.title} has {len(first):,} cells, more than {MOST_CELLS:,}",
+                entry.place,
+                hint,
+            )
+            return []
+        cells = [Block(entry, np.array([column[row] for column in by])) for row in kept[first]]
+        usable, failures = [], []
+        for block, selection in zip(cells, select(cells, self.data), strict=True):
+            values = self._fit(block, selection, self.weights)
+            if np.isfinite(values).all():
+                usable.append(
+                    replace(
+                        block, guess=values, blur=blur_for(selection.rows[1], selection.weights)
+                    )
+                )
+                self._selections[usable[-1]] = selection
+            else:
+                failures.append(
+                    f"{entry.title}{entry.cell_title(block.cell)}:"
+                    f" {_why_undefined(entry, selection)}"
+                )
+        if not usable:
+            faults.extend([Fault(f"the data do not define the moment {failures[0]}", entry.place)])
+        elif failures:
+            self.journal.warn(
+                f"Left out {counted(len(failures), 'cell')} that the data do not define."
+                f" {'; '.join(failures[:3])}."
+            )
+        return usable
+
+    @staticmethod
+    def _fit(block: Block, selection: Selection, weights: Floats) -> Floats:
+        own = weights[selection.unit]
+        return fit(block, selection, own, len(own), smooth=False)
+
+    def under(self, weights: Floats) -> Floats:
+        """The moments with other weights on the agents."""
+        return np.concatenate(
+            [self._fit(block, rows, weights) for block, rows in self._selections.items()]
+        )
+
+    @cached_property
+    def influence(self) -> Floats:
+        """(moment, agent). The sum over agents is the moments' sampling error, to first order."""
+
+        def of_block(block: Block, selection: Selection) -> Floats:
+            assert block.guess is not None
+            expansion = expand(
+                block, selection, self.weights[selection.unit], block.guess, smooth=False
+            )
+            return influence(expansion, selection, len(self.weights))
+
+        return np.vstack([of_block(*item) for item in self._selections.items()]) * self.weights
+
+    def resampled(self, counts: Floats) -> Floats:
+        """(resample, moment), where `counts` says how often each resample holds each agent."""
+        return np.hstack(
+            [self._resampled(*item, counts * self.weights) for item in self._selections.items()]
+        )
+
+    def _resampled(self, block: Block, selection: Selection, weights: Floats) -> Floats:
+        statistic, size = block.entry.statistic, len(selection.rows)
+        if isinstance(statistic, Iterative):
+            return np.array([self._fit(block, selection, each) for each in weights])
+        agents, position = np.unique(selection.unit, return_inverse=True)
+        by_agent = sparse.csr_array((np.ones(len(position)), (position, np.arange(len(position)))))
+        own = weights[:, agents]
+        products = np.stack(
+            [own @ (by_agent @ (selection.rows * row).T) for row in selection.rows], axis=1
+        )
+        return statistic.from_products(
+            products.reshape(-1, size, size), np.full(len(weights), len(position))
+        )
+
+    def spans(self) -> Iterator[tuple[Block, slice]]:
+        start = 0
+        for block in self.blocks:
+            yield block, slice(start, start := start + len(block.entry.parts))
+
+
+def _why_undefined(entry: Entry, selection: Selection) -> str:
+    count = len(selection.unit)
+    if isinstance(entry.statistic, Ols | Binary) and count >= len(selection.rows):
+        culprits = [
+            f"'{entry.parts[n + 1]}'"
+            for n in collinear_regressors(selection.products(selection.weights))
+        ]
+        if culprits:
+            several = len(culprits) > 1
+            return (
+                f"its regressor{'s' * several} {listing(culprits)} {'are' if several else 'is'}"
+                " collinear or constant"
+            )
+        return "its regressors predict it perfectly, or it never varies"
+    return (
+        f"it has only {counted(count, 'row')}"
+        if count < len(selection.rows)
+        else "a variable is constant"
+    )
+
+
+def _distinct(names: list[str]) -> list[str]:
+    seen: dict[str, int] = {}
+    numbered = []
+    for name in names:
+        seen[name] = seen.get(name, 0) + 1
+        numbered.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return numbered

@@ -1,0 +1,140 @@
+"""The moments of simulated copies, pooled over the copies."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.formula.calculus import jumps_in
+from dynest.formula.expr import ZERO, node
+from dynest.models.samples import Branches, Copies, Design, PanelRows, Rows
+from dynest.moments.blocks import Block, expand, fit, influence, select
+from dynest.moments.branching import BranchingMoments
+from dynest.moments.entries import Entry
+from dynest.moments.iterative import Binary
+from dynest.moments.observed import DataMoments
+from dynest.runtime.journal import Journal
+from dynest.runtime.threads import run_each
+from dynest.spec.estimator import Smoothing
+
+_AGENTS_A_MOMENT = 200
+_MOST_SAMPLES = 100
+
+
+class Engine(Protocol):
+    """Each method takes parameter values and the agents' weights. Undefined moments are NaN."""
+
+    def moments(self, values: Floats, weights: Floats) -> Floats: ...
+
+    def influence(self, values: Floats, weights: Floats) -> Floats:
+        """(moment, agent): what each agent's copies add, to first order."""
+        ...
+
+
+class SimulatedMoments:
+    def __init__(
+        self,
+        design: Design,
+        data: DataMoments,
+        replications: int,
+        smoothing: Smoothing,
+        journal: Journal,
+    ) -> None:
+        entries = [group[0].entry for group in data.groups]
+        names = frozenset().union(*(entry.timed.names for entry in entries))
+        reach = max(entry.timed.lags + entry.timed.leads for entry in entries)
+        copies = design.copies(replications, smoothing, names, reach)
+        self.design, self.data, self.names = design, data, names
+        self.replications = replications
+        self.smoothing = copies.smoothing
+        self.jumpy = (
+            [entry.title for entry in entries if _jumps(entry, copies)] if copies.is_smooth else []
+        )
+        """Entries that cut a continuous variable, so that smoothing choices is not enough."""
+        self.is_smooth = copies.is_smooth and not self.jumpy
+        self.engine: Engine
+        self.jacobian: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
+        """Moments and their exact derivatives (moment, free parameter), if the model has them."""
+        if isinstance(copies.sample, Branches):
+            self.engine = branching = BranchingMoments(
+                copies.sample, data.blocks, copies.is_smooth, journal
+            )
+            self.jacobian = branching.jacobian if self.is_smooth else None
+        else:
+            self.engine = _RowMoments(copies.sample, data.groups, copies.is_smooth)
+
+    def gap_covariance(self, values: Floats, of_copies: Floats) -> Floats:
+        """The covariance that the model implies for the data's moments less the simulated ones.
+
+        Fresh samples play the data. Its own agents would be too few for the inverse that a test
+        needs. `of_copies` is the engine's influence.
+        """
+        data, panel = self.data, self.design.data.panel
+        count = int(
+            np.clip(-(-_AGENTS_A_MOMENT * len(of_copies) // len(panel.ids)), 2, _MOST_SAMPLES)
+        )
+        pooled = self.design.replicate(values, count, self.names)
+        expansions = {}
+        for group in data.groups:
+            for block, selection in zip(group, select(group, pooled), strict=True):
+                weights = selection.weights * data.weights[selection.unit]
+                if np.isfinite(moments := fit(block, selection, weights, np.inf, False)).all():
+                    expansions[block] = expand(block, selection, weights, moments, False)
+        covariance = np.zeros((len(of_copies), len(of_copies)))
+        for number in range(count):
+            sample = PanelRows(
+                panel, {name: x.reshape(count, -1)[number] for name, x in pooled.columns.items()}
+            )
+            by_agent = [
+                influence(expansions[block], selection, len(panel.ids))
+                if block in expansions
+                else np.zeros((len(block.entry.parts), len(panel.ids)))
+                for group in data.groups
+                for block, selection in zip(group, select(group, sample), strict=True)
+            ]
+            gaps = np.vstack(by_agent) * data.weights - of_copies
+            covariance += gaps @ gaps.T / count
+        return covariance
+
+
+def _jumps(entry: Entry, copies: Copies) -> bool:
+    cuts = [entry.where, *(each.expr for each in entry.by.values())]
+    cuts += entry.columns[:1] if isinstance(entry.statistic, Binary) else []
+    stepped = jumps_in([*entry.columns, *(node("ne", (cut, ZERO)) for cut in cuts)])
+    return not stepped.isdisjoint(copies.moving)
+
+
+class _RowMoments:
+    def __init__(
+        self, sample: Callable[[Floats], Rows], groups: list[list[Block]], smooth: bool
+    ) -> None:
+        self.sample, self.groups, self.smooth = sample, groups, smooth
+
+    def moments(self, values: Floats, weights: Floats) -> Floats:
+        return np.concatenate(self._by_block(values, weights, with_influence=False))
+
+    def influence(self, values: Floats, weights: Floats) -> Floats:
+        return np.vstack(self._by_block(values, weights, with_influence=True)) * weights
+
+    def _by_block(self, values: Floats, weights: Floats, with_influence: bool) -> list[Floats]:
+        rows = self.sample(values)
+        unit_weights = np.bincount(rows.unit_of_agent, weights)
+        found: list[list[Floats]] = [[] for _ in self.groups]
+
+        def work(position: int) -> None:
+            group = self.groups[position]
+            for block, selection in zip(group, select(group, rows), strict=True):
+                own = selection.weights * unit_weights[selection.unit]
+                result = fit(block, selection, own, np.inf, self.smooth)
+                if with_influence and np.isfinite(result).all():
+                    expansion = expand(block, selection, own, result, self.smooth)
+                    result = influence(expansion, selection, len(unit_weights))[
+                        :, rows.unit_of_agent
+                    ]
+                elif with_influence:
+                    result = np.zeros((len(result), len(weights)))
+                found[position].append(result)
+
+        run_each(work, range(len(self.groups)))
+        return [result for results in found for result in results]

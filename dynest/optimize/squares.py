@@ -1,0 +1,120 @@
+"""Library optimizers for sums of squares, on coordinates scaled to about one standard error."""
+
+import contextlib
+import io
+
+import numpy as np
+from scipy import optimize
+
+from dynest.arrays import Floats
+from dynest.optimize.library import Watch, onto_bounds
+from dynest.optimize.problem import Position
+
+_SMALLEST_ROUGH_STEP = 0.02
+_FAR = 1e8
+
+
+class _StopError(Exception):
+    pass
+
+
+def gauss_newton(start: Position, watch: Watch) -> Position:
+    """SciPy's trust region, which is Gauss-Newton with Levenberg-Marquardt steps in bounds."""
+    problem, best, bounds = start.problem, start, start.problem.coordinates
+    assert start.slope.squares is not None
+    blank, rough = (
+        np.full(len(start.slope.squares.residuals), np.nan),
+        problem.criterion.precision.is_rough,
+    )
+    # SciPy's first radius is the length of the starting point.
+    origin = np.full(
+        len(start.x), max(1.0, np.sqrt(start.value / problem.criterion.unit / len(start.x)))
+    )
+
+    def place(z: Floats) -> Floats:
+        return start.x + start.scale * (z - origin)
+
+    def residuals(z: Floats) -> Floats:
+        step = np.abs(place(z) - best.x) / best.scale
+        if rough and 0 < step.max() < _SMALLEST_ROUGH_STEP and problem.evaluations > 1:
+            raise _StopError
+        found = problem.residuals(place(z))
+        return blank if found is None else found
+
+    def jacobian(z: Floats) -> Floats:
+        nonlocal best
+        if np.abs(z - origin).max() > 1e-6:
+            if (position := problem.at(place(z))) is None:
+                raise _StopError
+            best = position
+            if watch(best.value, best):
+                raise _StopError
+        assert best.slope.squares is not None
+        return (
+            best.slope.squares.jacobian @ bounds.jacobian(best.x) * (start.scale * best.effective)
+        )
+
+    room = [origin + (end - start.x) / start.scale for end in (bounds.lower, bounds.upper)]
+    with contextlib.suppress(_StopError):
+        optimize.least_squares(
+            residuals,
+            origin,
+            jacobian,
+            room,
+            x_scale="jac",
+            ftol=1e-14,
+            xtol=1e-12,
+            gtol=None,
+            max_nfev=10**6,
+        )
+    return onto_bounds(best)
+
+
+def pounders(start: Position, watch: Watch) -> Position:
+    """One round of POUNDerS (Wild, 2017), which needs no derivatives. An iteration is one
+    evaluation.
+
+    Its work on each grows with the points that it has seen, so rounds are kept short.
+    """
+    from ibcdfo import run_pounders
+
+    problem, size, bounds = start.problem, len(start.x), start.problem.coordinates
+    assert start.slope.squares is not None
+    first = start.slope.squares.residuals
+    best, least = start.x, start.value
+
+    def residuals(z: Floats) -> Floats:
+        nonlocal best, least
+        x = start.x + start.scale * z
+        found = problem.residuals(x)
+        found = 2 * first if found is None else found  # it stops for good at a NaN
+        if found @ found < least:
+            best, least = x, float(found @ found)
+        if watch(least, None):
+            raise _StopError
+        return found / np.sqrt(problem.criterion.unit)
+
+    lower, upper = (
+        np.clip((end - start.x) / start.scale, -_FAR, _FAR) for end in (bounds.lower, bounds.upper)
+    )
+    rough = problem.criterion.precision.is_rough
+    radius = min(
+        float(np.clip(np.sqrt(start.measure / size), 2.0 if rough else 1e-3, 10.0)),
+        (upper - lower).min() / 2,
+    )
+    # Solver 1 is its own; the default needs a separate download.
+    options = {"spsolver": 1, "delta_min": _SMALLEST_ROUGH_STEP if rough else 1e-7}
+    with contextlib.suppress(_StopError), contextlib.redirect_stdout(io.StringIO()):
+        run_pounders(
+            residuals,
+            np.zeros(size),
+            size,
+            2 * size + 60,
+            1e-6,
+            radius,
+            len(first),
+            lower,
+            upper,
+            Options=options,
+        )
+    return onto_bounds(problem.at(best) or start)

@@ -1,0 +1,123 @@
+"""Turn an entry of `counterfactuals` into a model and a rule for its parameter values."""
+
+import re
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.faults import Faults, listing, refusal, suggestion
+from dynest.formula.evaluate import Program
+from dynest.formula.expr import Expr
+from dynest.models.build import build_model
+from dynest.models.changes import Changes, ParameterScope
+from dynest.models.names import point_of
+from dynest.models.samples import Lives
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.spec.formulas import FormulaReader, Site
+from dynest.spec.load import spec_from_tree
+from dynest.spec.merge import merge
+from dynest.spec.parameters import with_values
+from dynest.spec.spec import Spec
+from dynest.spec.tree import Keys, Node
+
+_FORMS = ("linear", "vector", "simplex", "value")
+
+
+def scenario_regime(
+    spec: Spec, name: str, panel: Panel | None, journal: Journal
+) -> Callable[[Floats], Lives]:
+    """Lives under a scenario, as a function of the baseline's parameter values."""
+    keys, section = ("counterfactuals", name), spec.document.counterfactuals[name]
+    if section.traits and section.covariates:
+        raise refusal(
+            f"the scenario '{name}' has both 'traits' and 'covariates'", spec.place(*keys)
+        )
+    kind = "covariates" if section.covariates else "traits"
+    changes = Changes(spec, (*keys, kind), section.covariates or section.traits)
+    typed, tree = spec.tree.find(keys), spec.tree
+    if "model" in typed.entries:
+        tree = merge(tree, typed.holding({"model": typed.entries["model"]}))
+    # A changed model may need parameters that the baseline lacks.
+    given = typed.entries["parameters"].entries if "parameters" in typed.entries else {}
+    known = {*spec.document.parameters, *(entry.name for entry in spec.parameters)}
+    added = {
+        key: node for key, node in given.items() if key not in known and "model" in typed.entries
+    }
+    tree = merge(tree, typed.holding({"parameters": typed.holding(added)}))
+    formulas = _formulas(spec, keys, {key: node for key, node in given.items() if key not in added})
+    program, parameters = (
+        Program(formulas.values()),
+        spec_from_tree(spec.path, tree, Faults()).parameters,
+    )
+
+    def values_for(baseline: Floats) -> Floats:
+        by_name = dict(zip((entry.name for entry in spec.parameters), baseline, strict=True))
+        by_name.update(zip(formulas, program(point_of(spec.parameters, baseline)), strict=True))
+        return np.array([by_name.get(entry.name, entry.value) for entry in parameters])
+
+    # Bounds are for the search; a scenario may go beyond them.
+    tree = _without_bounds(with_values(tree, parameters.at(values_for(spec.parameters.values))))
+    changed = spec_from_tree(spec.path, tree, Faults())
+    if changed.document.model.kind != spec.document.model.kind:
+        raise refusal(
+            f"the scenario '{name}' changes the kind of model", spec.place(*keys, "model", "kind")
+        )
+    regime = build_model(changed, Journal(journal.progress)).regime(panel, changes)
+    return lambda baseline: regime(values_for(baseline))
+
+
+def _formulas(spec: Spec, keys: Keys, given: dict[str, Node]) -> dict[str, Expr]:
+    """New values by the parameter's reported name, as formulas of the baseline's."""
+    faults, names = Faults(), [entry.name for entry in spec.parameters]
+    reader, found = FormulaReader(spec, ParameterScope(spec), faults), {}
+    for group, node in given.items():
+        for name, path, leaf in _leaves(group, (*keys, "parameters", group), node):
+            site, text = Site(path, f"the new '{name}'"), str(leaf.value)
+            if name not in names:
+                members = [each for each in names if each.startswith(f"{name}[")]
+                hint = (
+                    f"Name one of: {listing(members)}."
+                    if members
+                    else suggestion(name, names, "It has:")
+                )
+                faults.add(
+                    f"the model has no parameter '{name}' to change", spec.key_place(*path), hint
+                )
+            # A coefficient's name, such as cost[tuition], would otherwise read as an index.
+            for coefficient in (e.name for e in spec.parameters if "linear" in e.keys[2:3]):
+                text = re.sub(
+                    rf"(?<![\w`]){re.escape(coefficient)}", lambda found: f"`{found.group()}`", text
+                )
+            found[name] = reader.number(text, site).expr
+    faults.raise_any()
+    return found
+
+
+def _leaves(name: str, keys: Keys, node: Node) -> Iterator[tuple[str, Keys, Node]]:
+    if isinstance(node.value, list):
+        for position, item in enumerate(node.value):
+            yield from _leaves(f"{name}[{position}]", (*keys, position), item)
+    elif isinstance(node.value, dict):
+        for key, item in node.entries.items():
+            is_form = key in _FORMS and keys[-1] != "linear"
+            yield from _leaves(name if is_form else f"{name}[{key}]", (*keys, key), item)
+    else:
+        yield name, keys, node
+
+
+def _without_bounds(tree: Node) -> Node:
+    def stripped(node: Node, inside_terms: bool) -> Node:
+        if isinstance(node.value, list):
+            return node.holding([stripped(item, False) for item in node.value])
+        if not isinstance(node.value, dict):
+            return node
+        kept = {
+            k: n for k, n in node.entries.items() if inside_terms or k not in ("lower", "upper")
+        }
+        return node.holding(
+            {k: stripped(n, k == "linear" and not inside_terms) for k, n in kept.items()}
+        )
+
+    return tree.replacing(("parameters",), stripped(tree.entries["parameters"], True))
