@@ -53,3 +53,53 @@ model:
 parameters: {mu: 0.2, sd: 0.5, rho: 0.3}
 simulation: {agents: 500}
 """
+
+TREE = """\
+model:
+  kind: tree
+  discount: d
+  covariates:
+    x: {normal: {mean: 0, sd: 1}}
+    market: {normal: {mean: 0, sd: 1}}
+    fee: {values: [1, 3], probs: [0.4, 0.6]}
+  factors:
+    ability: {sd: 1}
+    grit: {sd: grit_sd}
+  measurements:
+    math: {mean: 0.3 * x + a_math * ability, sd: s_math}
+    verbal: {mean: 0.7 * ability + 0.3 * grit, sd: 0.6}
+    effort: {mean: grit, sd: 0.5 + 0.1 * fee}
+  nodes:
+    school:
+      free: worker
+      costly: {to: student, cost: {mean: enrol, sd: s_enrol}}
+    worker: {years: 8, earnings: {mean: pay_worker, sd: s_worker}}
+    student:
+      years: 2
+      earnings: {mean: 1 + 0.1 * ability, sd: 0.3}
+      free: dropout
+      costly: {to: graduate, cost: {mean: finish, sd: s_finish}}
+    dropout: {years: 6, earnings: {mean: 3.6 + 0.3 * grit, sd: 0.9}}
+    graduate: {years: 6, earnings: {mean: pay_graduate, sd: 1.2}}
+parameters:
+  d: {value: 0.95, fixed: true}
+  a_math: 0.8
+  s_math: 0.5
+  grit_sd: 0.9
+  enrol: {linear: {1: -1, fee: 1, ability: -0.5}}
+  finish: {linear: {1: 6, x: -0.8, grit: -1}}
+  pay_worker: {linear: {1: 3, ability: 0.2}}
+  pay_graduate: {linear: {1: 5, market: 0.5, ability: 0.5}}
+  s_enrol: 3
+  s_finish: 4
+  s_worker: 0.8
+moments:
+  - {shares: node}
+  - {ols: math, regressors: [x, verbal], residual_sd: true}
+  - {sd: effort}
+  - {ols: student, regressors: [x, fee, market, math, effort]}
+  - {ols: graduate, regressors: [x, market, math, effort], where: student}
+  - {ols: earnings_worker, regressors: [math], residual_sd: true}
+  - {ols: earnings_graduate, regressors: [market, math]}
+simulation: {agents: 3000}
+"""

@@ -58,3 +58,16 @@ def test_keane_and_wolpins_shares(bundled, reference):
         np.abs(shares[["a", "b", "school", "home"]].to_numpy() - published.to_numpy()).mean()
         < 0.015
     )
+
+
+def subsidy_effects(spec):
+    table = dynest.counterfactual(spec).tables["counterfactuals"].set_index("statistic")
+    return table.loc[["periods[school]", "periods[a]", "periods[b]"], "difference"].to_numpy()
+
+
+def assert_within_one_published_sd(effects):
+    assert (np.abs(effects - [1.44, -3.43, 2.19]) < [0.18, 0.94, 0.89]).all()
+
+
+def test_keane_and_wolpins_subsidy():
+    assert_within_one_published_sd(subsidy_effects(CONFIGS / "careers.yaml"))

@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import dynest
+from tests.specs import COIN, TREE, WORK
+
+
+def fit_tests(load, spec, data, **settings):
+    results = dynest.estimate(load(spec, data, estimator__optimizer="none", **settings))
+    return results.tables["fit_tests"].set_index(["test", "by", "state"]), results
+
+
+def test_independent_choices_give_pearsons_statistic(load):
+    data = {"choice": ["heads"] * 450 + ["tails"] * 350 + ["edge"] * 400}
+    table, results = fit_tests(
+        load, COIN, data, model__choices__edge={"payoff": 0}, fit__replications=2000
+    )
+    expected = stats.chisquare([450, 350, 400]).statistic
+    assert table.loc[("frequencies", "", ""), ["statistic", "df"]].tolist() == pytest.approx(
+        [expected, 2], rel=0.06
+    )
+    assert results.summary["tests"]["frequencies"]["parameters"] == "taken as known"
+
+
+def test_only_the_sequences_show_dependence_that_the_model_lacks(load):
+    data = {
+        "id": np.arange(600) // 3,
+        "period": np.arange(600) % 3,
+        "choice": ["heads"] * 300 + ["tails"] * 300,
+    }
+    table, _ = fit_tests(load, COIN, data, model={"horizon": 3, "discount": 0})
+    assert table.loc[("frequencies", "", ""), "p_value"] > 0.5
+    assert table.loc[("sequences", "", ""), "df"] == 7
+    assert table.loc[("sequences", "", ""), "p_value"] < 1e-10
+
+
+def test_a_covariate_that_the_model_ignores_shows_in_its_own_test(load):
+    data = dynest.simulate(load(TREE, parameters__enrol__linear={"1": 1, "fee": 0, "x": 1})).tables[
+        "panel"
+    ]
+    table, _ = fit_tests(
+        load, TREE, data, parameters__enrol__linear={"1": 1, "fee": 0}, fit__by=["x", "fee"]
+    )
+    assert table.loc[("frequencies", "x", "student"), ["df", "p_value"]].tolist() == pytest.approx(
+        [4, 0], abs=1e-10
+    )
+    assert table.loc[("frequencies", "fee", "student"), "p_value"] > 0.001
+
+
+def test_an_unknown_covariate_is_refused_before_the_search(load, refused):
+    data = dynest.simulate(load(TREE)).tables["panel"]
+    assert "Did you mean 'fee'?" in refused(TREE, data, fit__by=["fees"])
+
+
+@pytest.mark.parametrize("samples", [40, pytest.param(400, marks=pytest.mark.slow)])
+def test_p_values_are_uniform_at_the_true_values(samples, load):
+    def p_values(seed):
+        data = dynest.simulate(load(WORK, seed=seed, simulation__agents=300)).tables["panel"]
+        return fit_tests(load, WORK, data, seed=seed, fit__by=["period", "exper"])[0].xs(
+            "", level="state"
+        )["p_value"]
+
+    for _, column in pd.DataFrame([p_values(seed) for seed in range(samples)]).items():
+        assert stats.kstest(column, "uniform").pvalue > 0.002
