@@ -44,7 +44,11 @@ class Bench:
 
     def call(self, *command: object, cache: str = "warm") -> tuple[float, str]:
         folder = self.scratch / cache
-        caches = {"DYNEST_CACHE_DIR": str(folder / "dynest"), "MPLCONFIGDIR": str(folder / "plots")}
+        caches = {
+            "DYNEST_CACHE_DIR": str(folder / "dynest"),
+            "MPLCONFIGDIR": str(folder / "plots"),
+            "PYTHONPATH": str(ROOT),
+        }
         start = time.perf_counter()
         done = subprocess.run(
             list(map(str, command)),
@@ -165,7 +169,52 @@ def buses(bench: Bench) -> list[Row]:
     return rows
 
 
-SUITES = {"careers": careers, "buses": buses}
+def trees(bench: Bench) -> list[Row]:
+    def worker(task: str, *arguments: object) -> dict[str, float]:
+        return bench.worker(
+            sys.executable, "dynest_tree", ROOT / "configs" / "schooling.yaml", task, *arguments
+        )
+
+    worker("sample")
+    rows = []
+    for smoothing in ("integrate", "none"):
+        found = worker("criterion", smoothing)
+        rows.append(
+            Row(
+                f"One SMM criterion, smoothing: {smoothing}",
+                "plain NumPy",
+                found["ours"],
+                found["plain"],
+                10,
+            )
+        )
+    found = worker("gradient")
+    rows.append(
+        Row("An ML gradient", "one likelihood", found["gradient"], found["likelihood"], 1 / 4)
+    )
+    few, many = (worker("memory", count)["working"] / 1e6 for count in (30, 300))
+    rows.append(
+        Row("Memory besides draws, 300 replications", "30 replications", many, few, 0.9, "MB")
+    )
+    return rows
+
+
+def searches(bench: Bench) -> list[Row]:
+    spec = ROOT / "configs" / "schooling.yaml"
+    bench.worker(sys.executable, "dynest_tree", spec, "sample")
+    found = bench.worker(sys.executable, "dynest_tree", spec, "search")
+    return [
+        Row(
+            "Smoothed SMM to its optimum",
+            "POUNDerS, to as good a fit",
+            found["smooth"],
+            found["rough"],
+            20,
+        )
+    ]
+
+
+SUITES = {"careers": careers, "buses": buses, "trees": trees, "searches": searches}
 
 
 def main() -> None:

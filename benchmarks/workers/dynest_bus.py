@@ -10,5 +10,7 @@ import dynest
 spec = dynest.load(sys.argv[1])
 runs = [dynest.estimate(spec) for _ in range(22)][1:]
 assert runs[0].status == "converged"
-seconds = statistics.median(run.timing["total"] - run.timing["read"] for run in runs)
+seconds = statistics.median(
+    run.timing["total"] - run.timing["read"] - run.timing["fit_tests"] for run in runs
+)
 answer(fit=seconds, RC=runs[0].parameters.loc["RC", "estimate"])
