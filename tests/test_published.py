@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import dynest
+from benchmarks import schooling
+from dynest.runtime.streams import stream
 from tests.specs import CONFIGS
 
 TABLE_IX = [
@@ -71,3 +74,37 @@ def assert_within_one_published_sd(effects):
 
 def test_keane_and_wolpins_subsidy():
     assert_within_one_published_sd(subsidy_effects(CONFIGS / "careers.yaml"))
+
+
+@pytest.mark.slow
+def test_the_careers_model_is_recovered_by_smm(reference, tmp_path):
+    path, data = spec_path(reference, "careers_1994.yaml"), tmp_path / "panel.csv"
+    truth = dynest.load(path, set={"simulation.agents": 2000})
+    dynest.simulate(truth).tables["panel"].to_csv(data, index=False)
+    # Intercepts of log wages move by about 3 log points, and the rest by 5%.
+    start = {
+        ".".join(map(str, entry.keys)): entry.value
+        * np.exp(
+            (0.003 if entry.name.endswith("[1]") else 0.05)
+            * stream(1, entry.name).standard_normal()
+        )
+        for entry in truth.parameters
+    }
+    example = yaml.safe_load((CONFIGS / "careers.yaml").read_text())
+    settings = start | {key: example[key] for key in ("moments", "estimator")}
+    results = dynest.estimate(dynest.load(path, data=data, set=settings))
+    assert results.status == "converged"
+    table = results.parameters
+    assert ((table["estimate"] - truth.parameters.values).abs() < 3.5 * table["se"]).all()
+    estimates = {".".join(map(str, entry.keys)): entry.value for entry in results.values}
+    assert_within_one_published_sd(subsidy_effects(dynest.load(path, set=estimates)))
+
+
+@pytest.mark.slow
+def test_smoothed_smm_recovers_net_returns_nearly_as_well_as_ml():
+    truth, runs = schooling.study(10)
+    assert {run.status for each in runs.values() for run in each} == {"converged"}
+    ml, smm = (
+        schooling.root_mean_squared_error(truth, each, "Net return") for each in runs.values()
+    )
+    assert smm <= 2 * ml

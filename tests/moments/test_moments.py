@@ -286,7 +286,7 @@ def test_constant_dependent_and_undefined_moments_are_named(people, load):
         "gifted",
     ]
     assert results.summary["n_undefined_moments"] == 1
-    assert results.summary["criterion"] > 100**2
+    assert results.summary["criterion"] > (people["math"] > 1).sum()
 
 
 @pytest.mark.parametrize("smoothing", ["none", "integrate", {"logistic": 0.3}], ids=str)

@@ -13,8 +13,10 @@ from dynest.moments.simulated import SimulatedMoments
 from dynest.optimize.problem import Precision, Slope, Squares
 from dynest.spec.parameters import Parameters
 
-PENALTY = 100.0
-"""A moment that a simulation leaves undefined counts as this many standard errors off."""
+LEAST_PENALTY = 3.0
+"""A moment that a simulation leaves undefined counts as sqrt(its rows in the data) standard errors
+off, and at least this many. That is what a chi-square test would make of the empty cell; a larger
+penalty would put cliffs in the search's way."""
 _NEAR = 10.0
 """A criterion below this many times its expected value is near its optimum."""
 
@@ -29,6 +31,7 @@ class MomentCriterion:
     ) -> None:
         self.data, self.simulated, self.weights = data, simulated, weights
         self.target, self.agent_weights = data.values, data.weights
+        self._penalties = np.maximum(np.sqrt(data.rows), LEAST_PENALTY) * weights.sds
         self._noise = weights.root @ weights.covariance @ weights.root.T
         # In these units the curvature is about the information, whatever the weights' scale.
         self.unit = 2 * float(np.diag(self._noise).mean())
@@ -63,7 +66,7 @@ class MomentCriterion:
         return self._latest[1]
 
     def _residuals(self, moments: Floats) -> Floats:
-        gaps = np.where(np.isfinite(moments), moments - self.target, PENALTY * self.weights.sds)
+        gaps = np.where(np.isfinite(moments), moments - self.target, self._penalties)
         return self.weights.root @ np.where(np.isfinite(self.target), gaps, 0.0)
 
     def residuals(self, values: Floats) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from dynest.arrays import Floats, Table
 from dynest.estimators.ending import End, is_searching, search_if_asked
 from dynest.estimators.method import Fit
-from dynest.estimators.smm.criterion import PENALTY, MomentCriterion, MomentSquares
+from dynest.estimators.smm.criterion import MomentCriterion, MomentSquares
 from dynest.estimators.smm.weights import Weights
 from dynest.faults import counted, listing, refusal
 from dynest.inference.chi_square import overidentification
@@ -81,7 +81,7 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
         names = "; ".join(np.array(data.names, dtype=object)[undefined][:5])
         journal.warn(
             f"The simulation leaves {counted(int(undefined.sum()), 'moment')} undefined, as an"
-            f" empty cell does. Each counts as {PENALTY:g} standard errors off: {names}"
+            f" empty cell does. Each counts as the root of its n standard errors off: {names}"
         )
     summary = {
         "n_agents": len(panel.ids),
