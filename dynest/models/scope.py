@@ -44,6 +44,7 @@ class ModelScope:
         self._declared: dict[str, tuple[str, Place | None, Callable[[], Value]]] = {}
         self._values: dict[str, Value] = {}
         self._resolving: list[str] = []
+        self._doubts: list[str] = []
         # What failed validation was reported; its name must not be reported again as unknown.
         self._broken = {str(keys[-1]) for keys in spec.cut if len(keys) <= 3}
         for group in spec.document.parameters:
@@ -110,11 +111,11 @@ class ModelScope:
         return [group for group in self.spec.document.parameters if group not in self._values]
 
     def _report_unused(self, warn: Callable[[str], None]) -> None:
-        """One that only an option adds is a misspelling, which would otherwise change nothing."""
+        """One that only an option or a scenario adds is a misspelling, and would change nothing."""
         unused = self._unused_parameters()
         for group in unused:
             node = self.spec.tree.find(("parameters", group))
-            if (node.key or node).source.is_option:
+            if (node.key or node).source.is_option or group in self.spec.added:
                 used = [name for name in self.spec.document.parameters if name not in unused]
                 message = f"the model has no parameter '{group}'"
                 self.faults.add(message, node.place, suggestion(group, used))
@@ -128,6 +129,8 @@ class ModelScope:
                 self.lookup(name)
         if not self.spec.cut and not self.faults:
             self._report_unused(warn)
+        for doubt in self._doubts:
+            warn(doubt)
         for group in self._unused_parameters():
             self.lookup(group)
 
@@ -227,6 +230,12 @@ class ModelScope:
         self.requirements.append(requirement)
         if holds.variables <= self.point.keys() and evaluate(holds, self.point) != 1:
             self.faults.extend([requirement.fault(self.point)])
+
+    def discount(self, text: str, kinds: Kinds, interval: str) -> Expr:
+        expr = self.within(text, Site(("model", "discount"), "the discount"), kinds, interval)
+        if expr.variables <= self.point.keys() and (value := evaluate(expr, self.point)) > 1:
+            self._doubts.append(f"The discount is {value:g}, so the future outweighs the present.")
+        return expr
 
     def within(self, text: str, site: Site, kinds: Kinds, interval: str) -> Expr:
         """A number that must lie in an interval written as in "(0, 1]"."""

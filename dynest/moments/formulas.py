@@ -15,6 +15,8 @@ from dynest.models.samples import Design, Window
 from dynest.spec.formulas import FormulaReader
 from dynest.spec.spec import Spec
 
+_MAY_BE_HIDDEN = ("factors", "traits", "shocks")
+
 
 class _PanelScope:
     """What data record, and those of the model's definitions that need nothing else."""
@@ -34,7 +36,12 @@ class _PanelScope:
 
 
 def panel_reader(spec: Spec, design: Design, faults: Faults) -> FormulaReader:
-    return FormulaReader(spec, _PanelScope(spec, design), faults, "panel")
+    reader = FormulaReader(spec, _PanelScope(spec, design), faults, "panel")
+    model = spec.tree.entries["model"].entries
+    named = [name for key in _MAY_BE_HIDDEN if key in model for name in model[key].entries]
+    hidden = set(named) - design.vocabulary.keys()
+    reader.why_unknown = dict.fromkeys(hidden, "The data cannot show it: it is not observed.")
+    return reader
 
 
 def value_text(scalar: Scalar, value: float) -> str:

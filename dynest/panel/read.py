@@ -226,7 +226,8 @@ class _Builder:
             return f"id {ids[agent[row]]}, period {period[row]:g} is also on line {lines[row]}"
 
         timeless = self.section.period is None and self.columns.find("period") is None
-        hint = "The file has no 'period' column; set 'period' under 'data'." if timeless else ""
+        hint = "The file has no 'period' column. If it is a panel, set 'period' under 'data'."
+        hint = hint if timeless else ""
         self.faults.extend(row_faults(self.file, lines[rows[1:]], repeats, repeated, hint))
 
     def checked(self, name: str, scalar: Scalar, panel: Panel, rows: Ints) -> Floats:

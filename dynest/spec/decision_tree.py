@@ -35,6 +35,13 @@ class CostlyExit(Section):
     to: Text
     cost: Equation
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_mapping(cls, value: object) -> object:
+        if isinstance(value, str):
+            raise ValueError(f"must be written {{to: {value}, cost: {{mean: ..., sd: ...}}}}")
+        return value
+
 
 class TreeNode(Section):
     years: Formula = "1"

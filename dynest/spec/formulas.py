@@ -28,6 +28,8 @@ class FormulaReader:
         self.scope = scope
         self.faults = faults
         self.dialect = dialect
+        self.why_unknown: dict[str, str] = {}
+        """Hints for names that the spec has, but that these formulas cannot use."""
 
     def place(self, site: Site) -> Place:
         return self.spec.key_place(*site.keys) if site.is_key else self.spec.place(*site.keys)
@@ -42,7 +44,8 @@ class FormulaReader:
             node = self.spec.tree.find(site.keys)
             node = (node.key or node) if site.is_key else node
             place = node.place_within(text, error.start, error.end)
-            self.faults.add(f"{error.message} in {site.title}", place, error.hint)
+            hint = self.why_unknown.get(text[error.start : error.end], error.hint)
+            self.faults.add(f"{error.message} in {site.title}", place, hint)
         return value
 
     def scalar(self, text: str, site: Site, scope: Scope | None = None) -> Scalar:

@@ -24,13 +24,21 @@ def merge(old: Node | None, new: Node, keys: Keys = ()) -> Node:
         old = new.holding({})
     entries = dict(old.entries)
     for key, node in new.entries.items():
-        if node.value is None and key not in entries and keys in _MAY_BE_BARE:
+        if node.value is None and _is_laid_later(keys):
+            entries[key] = node
+        elif node.value is None and key not in entries and keys in _MAY_BE_BARE:
             entries[key] = node.holding({})
         elif node.value is None:
             entries.pop(key, None)
         else:
             entries[key] = merge(entries.get(key), node, (*keys, key))
     return old.holding(entries)
+
+
+def _is_laid_later(keys: Keys) -> bool:
+    """A scenario's model and a variant are changes themselves, whose nulls have work to do."""
+    in_scenario = keys[:1] == ("counterfactuals",) and keys[2:3] == ("model",)
+    return in_scenario or (keys[:2] == ("montecarlo", "compare") and len(keys) > 2)
 
 
 def _is_parameter(keys: Keys) -> bool:

@@ -27,6 +27,8 @@ class Spec:
     warnings: tuple[str, ...] = ()
     faults: tuple[Fault, ...] = ()
     cut: tuple[Keys, ...] = ()
+    added: frozenset[str] = frozenset()
+    """The parameters that a scenario has added to its baseline."""
     covariance: Floats | None = field(default=None, repr=False, compare=False)
     """Over all parameters, if their values come from a run that has standard errors."""
 

@@ -116,6 +116,8 @@ def _mend_key(result: Validated, location: Keys, faults: Faults) -> None:
 
 
 def _title(keys: Keys) -> str:
+    if keys[:1] == ("moments",) and isinstance(keys[-1], int) and len(keys) <= 3:
+        return f"moment {keys[-1] + 1}" + (f" of {keys[1]}" if len(keys) == 3 else "")
     return f"'{'.'.join(map(str, keys))}'" if keys else "the spec"
 
 

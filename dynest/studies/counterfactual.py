@@ -1,11 +1,13 @@
 """Compare the baseline with each scenario, on the same people with the same draws."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from dynest.arrays import Flags, Floats, Table
-from dynest.faults import Faults, Place, refusal
+from dynest.faults import Faults, InputError, Place, refusal
 from dynest.models.changes import Changes
 from dynest.models.protocols import Model, Output
 from dynest.models.samples import Lives
@@ -30,18 +32,32 @@ def comparison_at(
         raise refusal("the spec has no 'counterfactuals'", Place(str(spec.path)), hint)
     baseline, scenarios, faults = model.regime(panel, Changes(spec)), {}, Faults()
     for name in spec.document.counterfactuals:
-        with faults.gathering():
+        with faults.gathering(), _naming(name):
             scenarios[name] = scenario_regime(spec, name, panel, journal)
     faults.raise_any()
 
     def compare(values: Floats) -> tuple[Comparison, int]:
         before = baseline(values)
-        pairs = ((name, _compared(before, regime(values))) for name, regime in scenarios.items())
-        return {(name, key): (old, new) for name, rows in pairs for key, old, new in rows}, int(
-            before.agent[-1]
-        ) + 1
+        found = {}
+        for name, regime in scenarios.items():
+            with _naming(name):
+                after = regime(values)
+            found.update({(name, key): (old, new) for key, old, new in _compared(before, after)})
+        return found, int(before.agent[-1]) + 1
 
     return compare
+
+
+@contextmanager
+def _naming(scenario: str) -> Iterator[None]:
+    """A fault may point at a line of the baseline that only the scenario breaks."""
+    try:
+        yield
+    except InputError as error:
+        named = [
+            replace(f, message=f"in the scenario '{scenario}', {f.message}") for f in error.faults
+        ]
+        raise type(error)(*named) from None
 
 
 def counterfactuals(spec: Spec, model: Model, panel: Panel | None, journal: Journal) -> Output:
@@ -50,6 +66,9 @@ def counterfactuals(spec: Spec, model: Model, panel: Panel | None, journal: Jour
     # Moves that nobody makes would only lengthen the table.
     keys = [key for key, (_, new) in found.items() if not key[1].startswith(_SPARSE) or new > 0]
     before, after = np.transpose([found[key] for key in keys])
+    for name in spec.document.counterfactuals:
+        if not np.nan_to_num(after - before)[[key[0] == name for key in keys]].any():
+            journal.warn(f"The scenario '{name}' changes nothing for these agents.")
 
     def differences(values: Floats) -> Floats:
         other, _ = compare(values)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,11 @@ from dynest.spec.parameters import with_values
 from dynest.spec.spec import Spec
 from dynest.spec.tree import Keys, Node
 
+_DISTRIBUTIONS = {
+    "covariates": ("normal", "probs", "logits"),
+    "traits": ("normal", "probs", "logits"),
+    "states": ("initial",),
+}
 _FORMS = ("linear", "vector", "simplex", "value")
 
 
@@ -31,13 +37,13 @@ def scenario_regime(
     """Lives under a scenario, as a function of the baseline's parameter values."""
     keys, section = ("counterfactuals", name), spec.document.counterfactuals[name]
     if section.traits and section.covariates:
-        raise refusal(
-            f"the scenario '{name}' has both 'traits' and 'covariates'", spec.place(*keys)
-        )
+        raise refusal("give 'traits' or 'covariates', not both", spec.place(*keys))
     kind = "covariates" if section.covariates else "traits"
     changes = Changes(spec, (*keys, kind), section.covariates or section.traits)
     typed, tree = spec.tree.find(keys), spec.tree
     if "model" in typed.entries:
+        if panel is not None:
+            _refuse_idle_distributions(spec, keys, panel)
         tree = merge(tree, typed.holding({"model": typed.entries["model"]}))
     # A changed model may need parameters that the baseline lacks.
     given = typed.entries["parameters"].entries if "parameters" in typed.entries else {}
@@ -59,13 +65,24 @@ def scenario_regime(
 
     # Bounds are for the search; a scenario may go beyond them.
     tree = _without_bounds(with_values(tree, parameters.at(values_for(spec.parameters.values))))
-    changed = spec_from_tree(spec.path, tree, Faults())
+    changed = replace(spec_from_tree(spec.path, tree, Faults()), added=frozenset(added))
     if changed.document.model.kind != spec.document.model.kind:
-        raise refusal(
-            f"the scenario '{name}' changes the kind of model", spec.place(*keys, "model", "kind")
-        )
+        raise refusal("the kind of model cannot change", spec.place(*keys, "model", "kind"))
     regime = build_model(changed, Journal(journal.progress)).regime(panel, changes)
     return lambda baseline: regime(values_for(baseline))
+
+
+def _refuse_idle_distributions(spec: Spec, keys: Keys, panel: Panel) -> None:
+    """What the data say of their people is not drawn, so a new distribution would do nothing."""
+    for section, drawn_by in _DISTRIBUTIONS.items():
+        changes = spec.tree.find((*keys, "model")).child(section)
+        for name, change in changes.entries.items() if changes else ():
+            if name in panel.columns and not change.entries.keys().isdisjoint(drawn_by):
+                hint = "Set simulation.agents to draw people from the model"
+                if section != "states":
+                    hint += f", or change the data's values: {section}: {{{name}: formula}}"
+                message = f"the data give each agent's '{name}', so this change would do nothing"
+                raise refusal(message, change.key_place, f"{hint}.")
 
 
 def _formulas(spec: Spec, keys: Keys, given: dict[str, Node]) -> dict[str, Expr]:

@@ -183,3 +183,26 @@ def test_the_real_data_example_is_estimated():
     assert (
         (returns["lower_95"] < returns["estimate"]) & (returns["estimate"] < returns["upper_95"])
     ).all()
+
+
+def test_doubtful_inputs_are_named(load):
+    data = dynest.simulate(load(TREE)).tables["panel"]
+    data.loc[4, "fee"] = -9
+    data["math"] = data["math"].where(data["node"] != "graduate")
+    settings = {"estimator": {"method": "smm", "optimizer": "none"}, "parameters__d": 1.01}
+    moments = [{"mean": "math"}, {"mean": "earnings_worker"}]
+    spec = load(TREE, data, moments=moments, model__measurements__effort__sd=1, **settings)
+    discount, fee, blanks = dynest.estimate(spec).warnings
+    assert "The discount is 1.01" in discount
+    assert "'fee' is not one of its values, 1, 3, in 1 row (id 5, period 0), where it is -9" in fee
+    assert "'math' is blank in 0% of the data's rows" in blanks
+
+
+def test_unobserved_names_are_explained(load, refused):
+    data = dynest.simulate(load(TREE)).tables["panel"]
+    smm = {"estimator__method": "smm", "moments": [{"mean": "grit"}]}
+    assert "it is not observed" in refused(TREE, data, **smm)
+    assert "do not act on a measurement" in refused(TREE, parameters__enrol__linear__math=1)
+    message = refused(TREE, model__nodes__school__costly="student")
+    assert "{to: student, cost:" in message
+    assert "root" not in message

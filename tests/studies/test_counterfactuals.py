@@ -126,3 +126,27 @@ def test_intervals_follow_the_delta_method(load, tmp_path):
 )
 def test_faulty_scenarios(spec, scenario, expected, refused):
     assert expected in refused(spec, None, dynest.counterfactual, counterfactuals={"new": scenario})
+
+
+def test_null_in_a_scenario_removes_a_key(write):
+    ban = "{model: {nodes: {student: {costly: null}, graduate: null}}}"
+    path = write(f"{TREE}counterfactuals: {{ban: {ban}}}")
+    for spec in (path, write("extends: spec.yaml", name="child.yaml")):
+        table = dynest.counterfactual(spec).tables["counterfactuals"].set_index("statistic")
+        assert table.loc["share[graduate]", "baseline"] > 0.1
+        assert table.loc["share[graduate]", "counterfactual"] == 0
+
+
+def test_a_change_that_would_do_nothing_is_named(write, load, refused):
+    data = dynest.simulate(write(TREE)).tables["panel"]
+    richer = {"richer": {"model": {"covariates": {"x": {"normal": {"mean": 1}}}}}}
+    message = refused(
+        TREE, data, dynest.counterfactual, counterfactuals=richer, simulation__agents=None
+    )
+    assert "scenario 'richer', the data give each agent's 'x'" in message
+    results = dynest.counterfactual(load(TREE, counterfactuals={"same": {}, **richer}))
+    assert [w for w in results.warnings if "nothing" in w] == [
+        "The scenario 'same' changes nothing for these agents."
+    ]
+    typo = "counterfactuals: {new: {parameters: {bse: 0}, model: {discount: 0}}}"
+    assert "Did you mean 'base'?" in refused(WORK + typo, None, dynest.counterfactual)

@@ -19,6 +19,7 @@ from dynest.estimators.smm.weights import Weights
 from dynest.faults import counted, listing, refusal
 from dynest.inference.chi_square import overidentification
 from dynest.models.protocols import Model
+from dynest.moments.blanks import selective_blanks
 from dynest.moments.entries import compile_entries
 from dynest.moments.observed import DataMoments
 from dynest.moments.simulated import SimulatedMoments
@@ -83,6 +84,8 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
             f"The simulation leaves {counted(int(undefined.sum()), 'moment')} undefined, as an"
             f" empty cell does. Each counts as the root of its n standard errors off: {names}"
         )
+    for warning in selective_blanks(criterion.simulated.design, values, criterion.simulated.names):
+        journal.warn(warning)
     summary = {
         "n_agents": len(panel.ids),
         "n_observations": len(panel),

@@ -215,11 +215,8 @@ class _Compiler:
                 place = self.spec.key_place("model")
                 self.faults.add("'model' needs 'discount'", place, "For myopic agents it is 0.")
             return ZERO
-        site, interval = (
-            Site(("model", "discount"), "the discount"),
-            "[0, inf)" if horizon else "[0, 1)",
-        )
-        discount = self.scope.within(self.model.discount, site, self.timeline.at_entry, interval)
+        interval = "[0, inf)" if horizon else "[0, 1)"
+        discount = self.scope.discount(self.model.discount, self.timeline.at_entry, interval)
         if horizon is None:
             self.scope.bound(discount, 0, MAX_ESTIMATED_DISCOUNT)
         return discount

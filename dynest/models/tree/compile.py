@@ -52,6 +52,8 @@ class _Compiler:
                 name, "factor", ("model", "factors", name), partial(self.factor_value, name)
             )
         scope.declare_definitions(model.define)
+        why = "Agents do not act on a measurement. Use the factor behind it."
+        scope.reader.why_unknown = dict.fromkeys(model.measurements, why)
         self.check_column_names()
 
     def check_column_names(self) -> None:
@@ -150,8 +152,7 @@ class _Compiler:
         )
 
     def nodes(self) -> tuple[Node, ...]:
-        site = Site(("model", "discount"), "the discount")
-        discount = self.scope.within(self.model.discount, site, _OBSERVED, "[0, inf)")
+        discount = self.scope.discount(self.model.discount, _OBSERVED, "[0, inf)")
         order, built = self.walk(), dict[str, Node]()
         # Nodes that a fault left out of the walk still have their formulas checked.
         for name in [*reversed(order), *(name for name in self.model.nodes if name not in order)]:
@@ -204,7 +205,7 @@ class _Compiler:
                     parent[str(after)] = name
         order = [name for name in nodes if name not in parent]
         place = self.spec.key_place("model", "nodes")
-        if len(order) > 1 and not self.faults:
+        if len(order) > 1 and not self.faults and not self.spec.cut:
             self.faults.add(f"a tree has one root, but no node leads to {listing(order)}", place)
         for name in order:
             order += sorted(after for after, before in parent.items() if before == name)

@@ -100,6 +100,15 @@ def read_records(tree: Tree, panel: Panel, journal: Journal) -> Records:
                 "not pass through that node. Those values were not used."
             )
             values[node.earnings.name] = np.where(stray, np.nan, values[node.earnings.name])
+    for each in tree.covariates:
+        if each.lottery and each.lottery.variable.support is not None:
+            listed, given = each.lottery.variable, covariates[each.variable.key]
+            if (unlisted := np.isnan(listed.encode(given))).any():
+                journal.warn(
+                    f"'{each.variable.name}' is not one of its values, {listed.support_text()}, in"
+                    f" {panel.count(unlisted)}, where it is {given[unlisted][0]:g}. It was used as"
+                    " it is."
+                )
     if absent := [each.name for each in tree.recorded if each.name not in panel.columns]:
         journal.warn(f"The data have no column for {listing(absent)}, so it counts as blank.")
     return Records(panel, covariates, last, visited, values)

@@ -1,0 +1,35 @@
+"""Find blanks that follow choices in the data, which simulated copies do not reproduce."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.models.samples import Design
+
+_LEAST_GAP = 0.1
+_LEAST_SCORE = 5.0
+"""High, since an agent's rows are not independent."""
+
+
+def selective_blanks(design: Design, values: Floats, names: frozenset[str]) -> Iterator[str]:
+    """A warning for each variable whose rate of blanks, for some choice, is far from a copy's."""
+    data, categories = design.data.columns, design.categories
+    with_blanks = sorted(name for name in names if np.isnan(data[name]).any())
+    if categories is None or not with_blanks:
+        return
+    copy = design.replicate(values, 1, frozenset([*with_blanks, categories.name])).columns
+    for name in with_blanks:
+        for code, title in categories.titles.items():
+            real, simulated = (np.isnan(x[name][x[categories.name] == code]) for x in (data, copy))
+            if not (len(real) and len(simulated)):
+                continue
+            pooled, gap = np.append(real, simulated).mean(), abs(real.mean() - simulated.mean())
+            error = np.sqrt(pooled * (1 - pooled) * (1 / len(real) + 1 / len(simulated)))
+            if gap > max(_LEAST_GAP, _LEAST_SCORE * error):
+                yield (
+                    f"Where {categories.name} is '{title}', '{name}' is blank in {real.mean():.0%} "
+                    f"of the data's rows and {simulated.mean():.0%} of simulated ones. Blanks "
+                    "that follow choices bias simulated moments. Leave out its moments, or use ml."
+                )
+                break
