@@ -116,7 +116,7 @@ def root_mean_squared_error(truth: pd.Series, runs: list[Recovery], rows: str) -
 
 
 def main() -> None:
-    samples, evaluations = [*map(int, sys.argv[1:]), *(10, 3000)[len(sys.argv) - 1 :]]
+    samples, evaluations = [*map(int, sys.argv[1:]), *(10, 1000)[len(sys.argv) - 1 :]]
     truth, runs = study(samples, evaluations)
     first = pd.DataFrame(
         {"Truth": truth, **{name: each[0].economics for name, each in runs.items()}}

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
-from measure import answer, timed
+from measure import answer, median_seconds
 from plain_tree import PlainTree
 
 import dynest
@@ -27,7 +27,8 @@ def load(**settings):
 
 
 def in_turns(rounds, **works):
-    times = [{name: timed(work)[0] for name, work in works.items()} for _ in range(rounds)]
+    """Each turn is a few calls in a row, as a search makes them."""
+    times = [{name: median_seconds(work, 5) for name, work in works.items()} for _ in range(rounds)]
     return {name: statistics.median(each[name] for each in times) for name in works}
 
 
@@ -48,14 +49,14 @@ def criterion(smoothing):
         with numerical_work():
             ours.simulated.engine.moments(values, ours.agent_weights)
 
-    return in_turns(15, ours=evaluate, plain=lambda: plain.moments(named))
+    return in_turns(7, ours=evaluate, plain=lambda: plain.moments(named))
 
 
 def gradient():
     with running(load(), None, None) as run:
         likelihood, values = run.model.likelihood(run.panel()), run.model.parameters.values
         return in_turns(
-            15,
+            7,
             likelihood=lambda: likelihood.loglik(values),
             gradient=lambda: likelihood.scores(values).gradient,
         )

@@ -21,12 +21,12 @@ from dynest.models.samples import Branches
 from dynest.moments.blocks import Block
 from dynest.moments.compiled import CompiledProducts
 from dynest.moments.iterative import Iterative
-from dynest.moments.statistics import Bilinear, Expansion
+from dynest.moments.statistics import Bilinear, Expansion, Linear
 from dynest.moments.variants import Group, Variant, substitute_strictly, variants_of
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import blocks, run_each
 
-WORTH_COMPILING = 3e7
+WORTH_COMPILING = 5e6
 """Products in one evaluation above which a compiled loop repays its few seconds."""
 _CHUNK_ROWS = 16_000
 _CACHED_ROWS = 2000
@@ -112,6 +112,15 @@ class BranchingMoments:
                 self.groups, dict(zip(self.outer, light, strict=True)), sample, journal
             )
         self._ends = np.cumsum([0, *(len(block.entry.parts) for block in moments)])
+        alike: dict[tuple[Linear, int], list[int]] = {}
+        self._iterative = []
+        for position, entry in enumerate(block.entry for block in moments):
+            if isinstance(entry.statistic, Iterative):
+                self._iterative.append(position)
+            else:
+                alike.setdefault((entry.statistic, len(entry.columns)), []).append(position)
+        self._alike = [(statistic, members) for (statistic, _), members in alike.items()]
+        """Blocks of one statistic and size, which are finished in one call."""
 
     def _everyone(self, values: Floats) -> dict[str, Numbers]:
         bindings = {**self.sample.point(values), **self.sample.people}
@@ -147,11 +156,7 @@ class BranchingMoments:
         self, values: Floats, weights: Floats, expanded: bool
     ) -> tuple[Floats, list[Expansion | None]]:
         sums = [np.zeros((_LANES, len(group.columns), len(group.columns))) for group in self.groups]
-        whole = [
-            each
-            for each in self._variants()
-            if isinstance(self.blocks[each[1].block].entry.statistic, Iterative)
-        ]
+        whole = [each for each in self._variants() if each[1].block in self._iterative]
         kept: list[list[list[tuple[Floats, Floats]]]] = [
             [[] for _ in range(_LANES)] for _ in self.blocks
         ]
@@ -181,30 +186,27 @@ class BranchingMoments:
             list[Expansion | None]([None] * len(self.blocks)),
         )
 
-        def finish(position: int) -> None:
-            block, span = self.blocks[position], slice(*self._ends[position : position + 2])
-            statistic, parts = (
-                block.entry.statistic,
-                [part for lane in kept[position] for part in lane],
+        for statistic, members in self._alike:
+            found = statistic.from_products(
+                np.array([products[n] for n in members]), np.float64(np.inf)
             )
-            if isinstance(statistic, Iterative):
-                rows = np.hstack(
-                    [np.zeros((len(products[position]), 0)), *(part[0] for part in parts)]
-                )
-                own = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
-                moments[span] = statistic.from_rows(
-                    rows, own, block.blur * self.smooth, block.guess
-                )
-                if expanded and np.isfinite(moments[span]).all():
-                    expansions[position] = statistic.expand(
-                        rows, own, moments[span], block.blur * self.smooth
-                    )
-            else:
-                moments[span] = statistic.from_products(products[position], np.float64(np.inf))
-                if expanded and np.isfinite(moments[span]).all():
+            for position, own in zip(members, found, strict=True):
+                moments[self._ends[position] : self._ends[position + 1]] = own
+                if expanded and np.isfinite(own).all():
                     expansions[position] = statistic.expand(products[position])
 
-        run_each(finish, range(len(self.blocks)), in_parallel=bool(whole))
+        def finish(position: int) -> None:
+            block, span = self.blocks[position], slice(*self._ends[position : position + 2])
+            statistic, blur = block.entry.statistic, block.blur * self.smooth
+            assert isinstance(statistic, Iterative)
+            parts = [part for lane in kept[position] for part in lane]
+            rows = np.hstack([np.zeros((len(products[position]), 0)), *(part[0] for part in parts)])
+            own = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
+            moments[span] = statistic.from_rows(rows, own, blur, block.guess)
+            if expanded and np.isfinite(moments[span]).all():
+                expansions[position] = statistic.expand(rows, own, moments[span], blur)
+
+        run_each(finish, self._iterative)
         return moments, expansions
 
     def moments(self, values: Floats, weights: Floats) -> Floats:

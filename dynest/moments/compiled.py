@@ -6,6 +6,7 @@ at constant distances, which lets the compiler see that the loops can run on vec
 """
 
 from collections.abc import Mapping
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -21,12 +22,14 @@ from dynest.runtime.kernels import aligned, load_kernel
 from dynest.runtime.threads import blocks, run_each, thread_count
 
 TILE = 128
+_SUMS_IN_REGISTERS = 10
+"""More running sums than this in one loop would spill from the 16 registers of AVX2."""
 _TABLE = "float64[:, ::1]"
 _SIGNATURE = (
-    f"void({_TABLE}, float64[:, :, ::1], uint64[:, ::1], int64, int64, float64[::1], {_TABLE},"
+    f"void({_TABLE}, float64[:, :, ::1], uint64[:, ::1], int64, float64[::1], float64[::1],"
     f" {_TABLE})"
 )
-_HEADER = "def kernel(people, draws, layout, first, last, scratch, sums, pairs):"
+_HEADER = "def kernel(people, draws, layout, tile, scratch, sums, pairs):"
 
 
 class CompiledProducts:
@@ -52,6 +55,8 @@ class CompiledProducts:
             {e: n for n, e in enumerate(columns)},
             Program(light[e] for e in columns),
         )
+
+        self._personal = np.empty((self.tiles, len(columns), TILE))
 
         # For each group: where its sums and its pairs go, then its weight's and variables' rows.
         widths = [len(group.drawn) for group in groups]
@@ -84,38 +89,29 @@ class CompiledProducts:
     def __call__(self, bindings: Bindings, weights: Floats) -> list[Floats]:
         """Each group's matrix of products."""
         people = self._people.reshape(self.tiles, -1, TILE)
-        for row, values in enumerate(
-            [weights / self.copies, *(bindings[key] for key in self.personal_keys)]
-        ):
+        inputs = [weights / self.copies, *(bindings[key] for key in self.personal_keys)]
+        for row, values in enumerate(inputs):
             people[:, row] = self._tiled(values)
         people[-1, 0, self.count - (self.tiles - 1) * TILE :] = 0.0
-        sums, pairs = (
-            aligned(np.zeros((self.tiles, self._sums[-1] * TILE))),
-            np.zeros((self.tiles, self._pairs[-1])),
-        )
-        personal = np.array([self._tiled(x) for x in self._column_program(bindings)]).transpose(
-            1, 0, 2
-        )
+        for row, values in enumerate(self._column_program(bindings)):
+            self._personal[:, row] = self._tiled(values)
+        pairs = np.zeros((self.tiles, self._pairs[-1]))
         crossed = np.empty((self.tiles, self._sums[-1], len(self._columns)))
-        squares = np.empty((self.tiles, len(self.groups), len(self._columns) ** 2))
+        squares = np.empty((self.tiles, len(self.groups), len(self._columns), len(self._columns)))
 
         def work(tiles: slice) -> None:
-            self._run(
-                self._people,
-                self._draws,
-                self._layout,
-                tiles.start,
-                tiles.stop,
-                aligned(np.zeros(self._scratch_size)),
-                sums,
-                pairs,
+            # One small table serves tile after tile, so that it stays in cache.
+            scratch, sums = (
+                aligned(np.zeros(n)) for n in (self._scratch_size, self._sums[-1] * TILE)
             )
-            by_person, own = sums[tiles].reshape(-1, self._sums[-1], TILE), personal[tiles]
-            crossed[tiles] = by_person @ own.mT
-            outer = (own[:, :, None] * own[:, None]).reshape(len(own), -1, TILE)
-            squares[tiles] = by_person[:, self._sums[:-1]] @ outer.mT
+            by_person = sums.reshape(-1, TILE)
+            for tile in range(tiles.start, tiles.stop):
+                self._run(self._people, self._draws, self._layout, tile, scratch, sums, pairs)
+                own = self._personal[tile]
+                np.matmul(by_person, own.T, out=crossed[tile])
+                np.matmul(by_person[self._sums[:-1], None] * own, own.T, out=squares[tile])
 
-        run_each(work, blocks(self.tiles, min(8, -(-self.tiles // thread_count()))))
+        run_each(work, blocks(self.tiles, min(4, -(-self.tiles // thread_count()))))
         totals = (crossed.sum(axis=0), squares.sum(axis=0), pairs.sum(axis=0))
         return [self._assembled(number, *totals) for number in range(len(self.groups))]
 
@@ -126,17 +122,18 @@ class CompiledProducts:
             len(group.personal),
         )
         products = np.empty((len(group.columns),) * 2)
-        products[:split, :split] = squares[number].reshape(len(self._columns), -1)[
-            own[:, None], own
-        ]
+        products[:split, :split] = squares[number][own[:, None], own]
         products[split:, :split] = crossed[self._sums[number] + 1 : self._sums[number + 1], own]
         products[:split, split:] = products[split:, :split].T
-        rows, columns = np.triu_indices(len(group.drawn))
+        rows, columns = _upper_triangle(len(group.drawn))
         drawn = products[split:, split:]
         drawn[rows, columns] = drawn[columns, rows] = pairs[
             self._pairs[number] : self._pairs[number + 1]
         ]
         return products
+
+
+_upper_triangle = cache(np.triu_indices)
 
 
 def _source(outputs: list[Expr], personal: list[str], draws: list[str], widths: list[int]) -> str:
@@ -172,32 +169,32 @@ def _source(outputs: list[Expr], personal: list[str], draws: list[str], widths: 
     body = [
         "use_wide_vectors()",
         "assume_no_overlap()",
-        "for tile in range(first, last):",
-        *indented(by_tile),
+        "sums[:] = 0.0",
+        *by_tile,
     ]
     return "\n".join([PRELUDE, "", _HEADER, *indented(body), ""])
 
 
 def _products(width: int) -> list[str]:
     """Add a group's weighted variables to each person's sums, and their products to the tile's."""
-    pairs = list(combinations_with_replacement(range(width), 2))
-    loop = [
-        "j = np.uint64(i)",
-        "w = scratch[row + j] * people[tile, i]",
-        "sums[tile, start + j] += w",
+    pairs = list(enumerate(combinations_with_replacement(range(width), 2)))
+    start = ["j = np.uint64(i)", "w = scratch[row + j] * people[tile, i]"]
+    sums = [
+        f"sums[start + np.uint64({(n + 1) * TILE}) + j] += w * scratch[row{n} + j]"
+        for n in range(width)
     ]
-    for n in range(width):
-        loop += [
-            f"y{n} = scratch[row{n} + j]",
-            f"w{n} = w * y{n}",
-            f"sums[tile, start + np.uint64({(n + 1) * TILE}) + j] += w{n}",
-        ]
-    loop += [f"p{a}_{b} += w{a} * y{b}" for a, b in pairs]
-    return [
+    lines = [
         "start, place, row = layout[g, 1], np.int64(layout[g, 2]), layout[g, 3]",
         *(f"row{n} = layout[g, {n + 4}]" for n in range(width)),
-        *(f"p{a}_{b} = 0.0" for a, b in pairs),
         f"for i in range({TILE}):",
-        *indented(loop),
-        *(f"pairs[tile, place + {n}] += p{a}_{b}" for n, (a, b) in enumerate(pairs)),
+        *indented([*start, "sums[start + j] += w", *sums]),
     ]
+    for span in blocks(len(pairs), _SUMS_IN_REGISTERS):
+        products = [f"p{n} += w{a} * scratch[row{b} + j]" for n, (a, b) in pairs[span]]
+        weighted = [
+            f"w{a} = w * scratch[row{a} + j]" for a in sorted({a for _, (a, _) in pairs[span]})
+        ]
+        lines += [f"p{n} = 0.0" for n, _ in pairs[span]]
+        lines += [f"for i in range({TILE}):", *indented([*start, *weighted, *products])]
+        lines += [f"pairs[tile, place + {n}] += p{n}" for n, _ in pairs[span]]
+    return lines

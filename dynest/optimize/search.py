@@ -215,10 +215,13 @@ def _auto_for_likelihood(here: Position, watch: _Watch) -> Position:
 
 
 def _auto_for_squares(here: Position, watch: _Watch) -> Position:
-    from dynest.optimize.squares import gauss_newton
+    from dynest.optimize.squares import full_steps, gauss_newton
 
-    if here.problem.criterion.precision.is_rough:
-        return gauss_newton(here, watch)
+    precision = here.problem.criterion.precision
+    if precision.is_rough:
+        here = gauss_newton(here, _until(watch, precision.passes))
+        is_done = watch.exhausted or here.measure <= watch.tolerance
+        return here if is_done else _follow(full_steps(here), here, watch)
     # With large residuals Gauss-Newton crawls at the end, so secant steps finish for it.
     if here.measure > _HAND_OVER:
         here = gauss_newton(here, _until(watch, _HAND_OVER))

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import optimize
@@ -12,6 +13,7 @@ from dynest.optimize.problem import Position
 
 _SMALLEST_ROUGH_STEP = 0.02
 _FAR = 1e8
+_LENGTHS = (0.25, 0.5, 0.75, 1.0, 1.25)
 
 
 class _StopError(Exception):
@@ -68,6 +70,22 @@ def gauss_newton(start: Position, watch: Watch) -> Position:
             max_nfev=10**6,
         )
     return onto_bounds(best)
+
+
+def full_steps(here: Position) -> Iterator[Position]:
+    """Whole Gauss-Newton steps, for a rough criterion.
+
+    Along a narrow valley, a trust region's short steps gain less than the jumps take away.
+    """
+    problem, bounds = here.problem, here.problem.coordinates
+    while (squares := here.slope.squares) is not None:
+        slopes = squares.jacobian @ bounds.jacobian(here.x) * (here.scale * here.effective)
+        room = [(end - here.x) / here.scale for end in (bounds.lower, bounds.upper)]
+        step = here.scale * optimize.lsq_linear(slopes, -squares.residuals, room, "bvls").x
+        least, length = min((problem.value(here.x + t * step), t) for t in _LENGTHS)
+        if not least < here.value or (there := problem.at(here.x + length * step)) is None:
+            return
+        yield (here := there)
 
 
 def pounders(start: Position, watch: Watch) -> Position:

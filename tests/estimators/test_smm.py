@@ -250,3 +250,23 @@ def test_intervals_cover_and_the_test_has_its_size(load):
         < np.mean([run.summary["tests"]["overidentification"]["p_value"] < 0.05 for run in runs])
         < 0.1
     )
+
+
+def test_jumps_do_not_pass_for_information_on_parameters_that_nearly_offset(load):
+    spec = COIN.replace("payoff: a}", "payoff: a + b * t}") + "  b: 0\n"
+    settings = {
+        "model__traits": {"t": {"values": [100, 101]}},
+        "moments": [{"mean": "heads", "by": ["t", "g"]}],
+        "model__traits__g": {"values": "0..19"},
+    }
+    data = dynest.simulate(load(spec, simulation__agents=4000, **settings)).tables["panel"]
+    smooth, rough = (
+        dynest.estimate(
+            load(spec, data, estimator={"method": "smm", "smoothing": kind}, **settings)
+        )
+        for kind in ("integrate", "none")
+    )
+    assert rough.status == "converged"
+    assert rough.parameters["se"].tolist() == pytest.approx(
+        smooth.parameters["se"] * np.sqrt(1.1), rel=0.2
+    )

@@ -40,7 +40,7 @@ class MomentCriterion:
         if not simulated.is_smooth:
             # The simulation itself puts the optimum this far off.
             self.precision = Precision(
-                0.01 * count, (0.1 + 1 / simulated.replications) * count, is_rough=True
+                0.04 * count, (0.1 + 1 / simulated.replications) * count, is_rough=True
             )
         else:
             self.precision = Precision(1e-6 * count, 1e-4 * count)
@@ -81,7 +81,7 @@ class MomentCriterion:
         else:
             moments = self.moments(values)
             near = self.value(values) < _NEAR * np.trace(self._noise)
-            jacobian = self._differences(self.moments, values, moments, both_sides=near)
+            jacobian = self._differences(self.moments, values, moments, near)
         jacobian = jacobian * np.isfinite(moments - self.target)[:, None]
         residuals, slopes = self._residuals(moments), self.weights.root @ jacobian
         squares = MomentSquares(residuals, slopes, 4 * slopes.T @ self._noise @ slopes, jacobian)
