@@ -214,7 +214,20 @@ def searches(bench: Bench) -> list[Row]:
     ]
 
 
-SUITES = {"careers": careers, "buses": buses, "trees": trees, "searches": searches}
+def studies(bench: Bench) -> list[Row]:
+    bus, tree = ROOT / "configs" / "bus.yaml", SPECS / "college_tree.yaml"
+    found = bench.in_turns({n: (sys.executable, "dynest_study", bus, 300, n) for n in "12"})
+    one, two = (found[n]["study"] for n in "12")
+    rows = [Row("300 bus replications on two workers", "one, with one thread", two, one, 1.7)]
+    for name, spec, count in (("bus", bus, 40), ("tree", tree, 8)):
+        if spec.is_file():
+            found = bench.worker(sys.executable, "dynest_study", spec, count, "parts")
+            figures = (found["replication"], found["bare"], 1 / 1.2)
+            rows.append(Row(f"One {name} replication", "its simulation and fits", *figures))
+    return rows
+
+
+SUITES = {suite.__name__: suite for suite in (careers, buses, trees, searches, studies)}
 
 
 def main() -> None:

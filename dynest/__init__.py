@@ -3,32 +3,48 @@
 The names in `__all__` are the public interface. Everything else is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dynest.faults import InputError
+from dynest.faults import InputError, StoppedError
 from dynest.version import __version__
 
 if TYPE_CHECKING:
-    from dynest.api.commands import check, counterfactual, estimate, save, simulate, solve
+    from dynest.api.commands import (
+        check,
+        counterfactual,
+        diagnose,
+        estimate,
+        montecarlo,
+        save,
+        simulate,
+        solve,
+    )
+    from dynest.api.execution import Execution
     from dynest.api.loading import load
+    from dynest.api.merging import merge
 
 __all__ = [
+    "Execution",
     "InputError",
+    "StoppedError",
     "__version__",
     "check",
     "counterfactual",
+    "diagnose",
     "estimate",
     "load",
+    "merge",
+    "montecarlo",
     "save",
     "simulate",
     "solve",
 ]
+_MODULES = {"load": "loading", "Execution": "execution", "merge": "merging"}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `dynest --help` starts at once.
     if name in __all__:
-        from dynest.api import commands, loading
-
-        return getattr(loading if name == "load" else commands, name)
+        return getattr(import_module(f"dynest.api.{_MODULES.get(name, 'commands')}"), name)
     raise AttributeError(f"module 'dynest' has no attribute '{name}'")

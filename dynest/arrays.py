@@ -1,7 +1,9 @@
 """Names for the kinds of array that pass between modules."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # The element types are for readers. NumPy's stubs infer them differently from release to release.
@@ -11,3 +13,11 @@ Flags = NDArray[Any]
 Array = NDArray[Any]
 Table = dict[str, Array]
 """Columns by name. pandas is used only where files are read and results are handed over."""
+
+
+def table_of(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Table:
+    columns = [[row[n] for row in rows] for n in range(len(headings))]
+    return {
+        heading: np.array(cells, dtype=object if cells and isinstance(cells[0], str) else None)
+        for heading, cells in zip(headings, columns, strict=True)
+    }

@@ -68,6 +68,26 @@ class UnbalancedError(InfeasibleError):
     """Probabilities that do not sum to 1."""
 
 
+class StoppedError(Exception):
+    """A long run stopped early. With a checkpoint, it can be resumed."""
+
+
+class TimeLimitError(StoppedError):
+    def __str__(self) -> str:
+        return "The time limit was reached."
+
+
+class WorkersLostError(StoppedError):
+    pass
+
+
+class ShardDoneError(StoppedError):
+    """A shard has done its tasks. The results come from merging all the shards."""
+
+    def __str__(self) -> str:
+        return f"This shard has done its {self.args[0]:,} of {counted(self.args[1], 'task')}."
+
+
 class Faults:
     """Gathers faults so that one run reports them all."""
 

@@ -103,3 +103,41 @@ moments:
   - {ols: earnings_graduate, regressors: [market, math]}
 simulation: {agents: 3000}
 """
+
+ENGINES = """\
+model:
+  kind: dynamic
+  horizon: infinite
+  discount: 0.95
+  states:
+    wear: {values: 0..7, initial: 0, next: "min(where(renew, 0, wear) + use, 7)"}
+  events:
+    use: {values: [0, 1], probs: p}
+  choices:
+    keep: {payoff: -slope * wear}
+    renew: {payoff: -cost}
+  taste_shocks: logit
+parameters:
+  cost: 3
+  slope: 0.4
+  p: {simplex: [0.4, 0.6]}
+moments:
+  - {mean: renew, by: "min(wear, 4)"}
+  - {mean: use}
+simulation: {agents: 100, periods: 20}
+"""
+
+TYPES = """\
+model:
+  kind: dynamic
+  horizon: 8
+  discount: 0
+  traits:
+    type: {values: [0, 1], latent: true, logits: [0, odds]}
+  choices:
+    home: {payoff: 0}
+    work: {payoff: base + gap * type}
+  taste_shocks: logit
+parameters: {base: -1.5, gap: 3, odds: 0.5}
+simulation: {agents: 400}
+"""

@@ -83,10 +83,12 @@ def test_the_careers_model_is_recovered_by_smm(reference, tmp_path):
     dynest.simulate(truth).tables["panel"].to_csv(data, index=False)
     # Intercepts of log wages move by about 3 log points, and the rest by 5%.
     start = {
-        ".".join(map(str, entry.keys)): entry.value
-        * np.exp(
-            (0.003 if entry.name.endswith("[1]") else 0.05)
-            * stream(1, entry.name).standard_normal()
+        ".".join(map(str, entry.keys)): (
+            entry.value
+            * np.exp(
+                (0.003 if entry.name.endswith("[1]") else 0.05)
+                * stream(1, entry.name).standard_normal()
+            )
         )
         for entry in truth.parameters
     }
@@ -108,3 +110,29 @@ def test_smoothed_smm_recovers_net_returns_nearly_as_well_as_ml():
         schooling.root_mean_squared_error(truth, each, "Net return") for each in runs.values()
     )
     assert smm <= 2 * ml
+
+
+def assert_intervals_cover(spec):
+    results = dynest.montecarlo(spec, execution=dynest.Execution(workers=2))
+    table = results.tables["montecarlo"]
+    assert (table["converged"] == 500).all()
+    assert table[~table["coverage"].between(0.92, 0.98)].empty
+    return results
+
+
+@pytest.mark.slow
+def test_intervals_cover_on_the_bus_model(reference):
+    published = {"parameters.RC": 10.075, "parameters.theta": 2.293}
+    published["parameters.p.simplex"] = [0.392, 0.595, 0.013]
+    for truth in ({}, published):
+        settings = truth | {"montecarlo.replications": 500}
+        assert_intervals_cover(dynest.load(spec_path(reference, "bus.yaml"), set=settings))
+
+
+@pytest.mark.slow
+def test_intervals_cover_and_the_overidentification_test_has_its_size_on_a_tree(reference):
+    spec = dynest.load(
+        spec_path(reference, "college_tree.yaml"), set={"montecarlo.replications": 500}
+    )
+    (rate,) = assert_intervals_cover(spec).tables["montecarlo_tests"]["rejection_rate"]
+    assert 0.02 <= rate <= 0.09

@@ -15,6 +15,7 @@ import dynest
 from benchmarks.schooling import SMM, perturbed_start, unsmoothed
 from dynest.api.run import running
 from dynest.estimators.smm.estimate import build_criterion
+from dynest.runtime.journal import Silent
 from dynest.runtime.threads import numerical_work
 
 SPEC, DATA = sys.argv[1], "tree.csv"
@@ -70,7 +71,7 @@ def memory(replications):
         return {"working": tracemalloc.get_traced_memory()[1]}
 
 
-class Stopwatch:
+class Stopwatch(Silent):
     """Progress that ends a search once its criterion is low enough, or time is up."""
 
     def __init__(self, target, seconds):

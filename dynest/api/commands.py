@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from dynest.api.execution import Execution, executing
 from dynest.api.loading import PathName
 from dynest.api.run import Run, running
 from dynest.estimators.method import Fit
 from dynest.estimators.registry import METHODS, method_of
-from dynest.faults import Fault, Faults, InputError
+from dynest.estimators.search import sharded_stage
+from dynest.faults import Fault, Faults, InputError, Place, refusal
 from dynest.models.protocols import Output
 from dynest.panel.panel import Panel
 from dynest.panel.read import has_data
@@ -16,8 +18,10 @@ from dynest.results import Results
 from dynest.runtime.journal import Progress
 from dynest.spec.spec import Spec
 from dynest.studies.counterfactual import counterfactuals
+from dynest.studies.diagnose.study import diagnose as run_diagnose
 from dynest.studies.fit import FitTests
 from dynest.studies.intervals import full_covariance
+from dynest.studies.montecarlo.study import montecarlo as run_montecarlo
 from dynest.studies.returns import returns_table
 
 
@@ -78,21 +82,44 @@ def simulate(
 
 
 def estimate(
-    spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
+    spec: Spec | PathName,
+    *,
+    execution: Execution | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Results:
     """Estimate the free parameters. Look at `status` before using the numbers."""
     with running(spec, threads, progress) as run:
-        method, faults = method_of(run.spec), Faults()
-        faults.extend(method.obstacles(run.model))
-        with faults.gathering():
-            panel = run.panel()
-        faults.raise_any()
-        with run.journal.timing("fit_tests"):
-            fit_tests = _fit_tests(run, panel)
-        fit = method.run(run.spec, run.model, panel, run.journal)
-        output = _with_studies(run, panel, fit, fit_tests)
-        output = Output(output.tables, {"method": method.name, **output.summary})
-        return run.finished("estimate", output, fit.status, fit.values, fit.covariance)
+        panel, execution = _panel_for_estimator(run, needed=True), execution or Execution()
+        assert panel is not None
+        resamples = run.spec.settings.standard_errors == "bootstrap" and run.spec.parameters.free
+        if execution.shard and not resamples and sharded_stage(run.spec) is None:
+            hint = "Shards divide 'standard_errors: bootstrap', or an optimizer's 'starts'."
+            raise refusal("this estimate has nothing to divide", Place("--shard"), hint)
+        with executing(run, "estimate", execution, threads):
+            return estimate_from(run, panel)
+
+
+def _panel_for_estimator(run: Run, needed: bool) -> Panel | None:
+    faults = Faults()
+    faults.extend(method_of(run.spec).obstacles(run.model))
+    with faults.gathering():
+        panel = run.panel() if needed or has_data(run.spec) else None
+    faults.raise_any()
+    return panel
+
+
+def estimate_from(run: Run, panel: Panel) -> Results:
+    with run.journal.timing("fit_tests"):
+        fit_tests = _fit_tests(run, panel)
+    method = method_of(run.spec)
+    fit = method.run(run.spec, run.model, panel, run.journal)
+    session = run.journal.session
+    if session.workers is not None and not session.used_workers:
+        run.journal.warn("The workers were not used: they share out 'starts' and a bootstrap.")
+    output = _with_studies(run, panel, fit, fit_tests)
+    output = Output(output.tables, {"method": method.name, **output.summary})
+    return run.finished("estimate", output, fit.status, fit.values, fit.covariance)
 
 
 def _fit_tests(run: Run, panel: Panel) -> FitTests | None:
@@ -133,6 +160,35 @@ def counterfactual(
         with run.journal.timing("simulate"):
             output = counterfactuals(run.spec, run.model, panel, run.journal)
         return run.finished("counterfactual", output)
+
+
+def montecarlo(
+    spec: Spec | PathName,
+    *,
+    execution: Execution | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Results:
+    """Simulate samples at the spec's values, estimate from each, and compare with those values."""
+    with running(spec, threads, progress) as run:
+        design = run.population()
+        with executing(run, "montecarlo", execution or Execution(), threads):
+            return montecarlo_from(run, design)
+
+
+def montecarlo_from(run: Run, design: Panel | None) -> Results:
+    output = run_montecarlo(run.spec, design, run.journal)
+    any_converged = any(each["converged"] for each in output.summary["variants"].values())
+    return run.finished("montecarlo", output, "done" if any_converged else "not_converged")
+
+
+def diagnose(
+    spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
+) -> Results:
+    """Identification, sensitivity and the criterion's shape, at the spec's values."""
+    with running(spec, threads, progress) as run:
+        panel = _panel_for_estimator(run, needed=False)
+        return run.finished("diagnose", run_diagnose(run.spec, run.model, panel, run.journal))
 
 
 def save(results: Results, folder: PathName) -> Path | None:

@@ -5,7 +5,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from dynest.faults import InputError
+from dynest.cli.long_runs import stopping_on_signals
+from dynest.faults import InputError, StoppedError, TimeLimitError
 
 DEBUG_VARIABLE = "DYNEST_DEBUG"
 UNEXPECTED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
@@ -25,13 +26,17 @@ def warn(warnings: Iterable[str]) -> None:
 @contextmanager
 def exit_codes() -> Iterator[None]:
     try:
-        yield
+        with stopping_on_signals():
+            yield
     except InputError as error:
         tell(str(error))
         sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         tell("Interrupted.")
         sys.exit(INTERRUPTED)
+    except StoppedError as error:
+        tell(str(error))
+        sys.exit(INTERRUPTED if isinstance(error, TimeLimitError) else UNEXPECTED)
     except MemoryError:
         tell("dynest ran out of memory. Use fewer states, draws or agents.")
         sys.exit(UNEXPECTED)

@@ -3,9 +3,11 @@
 import inspect
 import io
 import json
+import shlex
 import sys
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,7 +16,17 @@ import typer
 
 import dynest
 from dynest.cli.exits import NOT_CONVERGED, exit_codes, tell, warn
+from dynest.cli.long_runs import (
+    Resume,
+    Scheduler,
+    ShardText,
+    TimeLimit,
+    WorkerCount,
+    seconds_of,
+    shard_of,
+)
 from dynest.cli.progress import progress_for
+from dynest.faults import ShardDoneError, StoppedError
 from dynest.runtime.journal import Progress
 
 if TYPE_CHECKING:
@@ -77,6 +89,7 @@ class Job:
     out: Path | None
     threads: int | None
     progress: Progress
+    started: float
 
 
 def _job(
@@ -89,8 +102,9 @@ def _job(
     threads: Threads = None,
     quiet: Quiet = False,
 ) -> Job:
+    started = time.monotonic()
     loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
-    return Job(loaded, out, threads, progress_for(quiet))
+    return Job(loaded, out, threads, progress_for(quiet), started)
 
 
 def spec_command(command: Callable[..., None]) -> None:
@@ -137,10 +151,42 @@ def simulate(job: Job) -> None:
     _run("simulate", dynest.simulate, job)
 
 
+def long_command(command: str, summary: str) -> None:
+    def run(
+        job: Job,
+        resume: Resume = False,
+        time_limit: TimeLimit = None,
+        workers: WorkerCount = None,
+        scheduler: Scheduler = None,
+        shard: ShardText = None,
+    ) -> None:
+        folder = job.out or job.spec.results_folder(command)
+        seconds = None if time_limit is None else seconds_of(time_limit)
+        if seconds:  # starting up counts too
+            seconds = max(seconds - (time.monotonic() - job.started), 1e-9)
+        part = None if shard is None else shard_of(shard)
+        execution = dynest.Execution(folder, resume, seconds, workers, scheduler, part)
+        action = partial(getattr(dynest, command), execution=execution)
+        try:
+            _run(command, action, replace(job, out=execution.own_folder))
+        except ShardDoneError as done:
+            print(f"{done} When all have, run: dynest merge {shlex.quote(str(folder))}")
+        except (KeyboardInterrupt, StoppedError):
+            tell("To go on from what was saved, run the same command with --resume.")
+            raise
+
+    run.__name__, run.__doc__ = command, summary
+    spec_command(run)
+
+
+long_command("estimate", "Estimate the free parameters from data.")
+long_command("montecarlo", "Simulate and estimate many times, and compare with the truth.")
+
+
 @spec_command
-def estimate(job: Job) -> None:
-    """Estimate the free parameters from data."""
-    _run("estimate", dynest.estimate, job)
+def diagnose(job: Job) -> None:
+    """Show what identifies the parameters, and the criterion's shape."""
+    _run("diagnose", dynest.diagnose, job)
 
 
 @spec_command
@@ -149,13 +195,44 @@ def counterfactual(job: Job) -> None:
     _run("counterfactual", dynest.counterfactual, job)
 
 
+@app.command()
+def merge(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="Shards' folders, or one that holds them."),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="By default, the folder that holds the shards."),
+    ] = None,
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="The data, if moved.")] = None,
+    threads: Threads = None,
+    quiet: Quiet = False,
+) -> None:
+    """Put the shards of a run together."""
+    with exit_codes():
+        from dynest.api.merging import merged_folder
+
+        progress = progress_for(quiet)
+        action = partial(dynest.merge, folders, data=data, threads=threads, progress=progress)
+        _run_into(out or merged_folder(folders), action)
+
+
 def _run(command: str, action: Callable[..., "Results"], job: Job) -> None:
-    from dynest.report.folder import check_writable
+    folder = job.out or job.spec.results_folder(command)
+    _run_into(folder, partial(action, job.spec, threads=job.threads, progress=job.progress))
+
+
+def _run_into(folder: Path, action: Callable[[], "Results"]) -> None:
+    from dynest.runtime.lock import holding
+
+    with holding(folder):
+        _deliver(action(), folder)
+
+
+def _deliver(results: "Results", folder: Path) -> None:
     from dynest.report.terminal import show_results
 
-    folder = job.out or job.spec.results_folder(command)
-    check_writable(folder)
-    results = action(job.spec, threads=job.threads, progress=job.progress)
     try:
         kept = dynest.save(results, folder)
     finally:

@@ -5,16 +5,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from dynest.cli.exits import tell
 from dynest.runtime.journal import Progress, Report, Silent
 
 _SECONDS_BETWEEN_LINES = 5.0
 
 
 def progress_for(quiet: bool) -> Progress:
-    return Silent() if quiet else Bars() if sys.stderr.isatty() else Lines()
+    return Quiet() if quiet else Bars() if sys.stderr.isatty() else Lines()
 
 
-class Lines:
+class Quiet(Silent):
+    def tell(self, news: str) -> None:
+        tell(news)
+
+
+class Lines(Quiet):
     @contextmanager
     def task(self, title: str, total: int | None) -> Iterator[Report]:
         started = printed = time.monotonic()
@@ -35,7 +41,7 @@ def _line(title: str, *parts: str) -> None:
     print(f"{title}: {', '.join(filter(None, parts))}", file=sys.stderr, flush=True)
 
 
-class Bars:
+class Bars(Quiet):
     @contextmanager
     def task(self, title: str, total: int | None) -> Iterator[Report]:
         from rich import progress
@@ -44,6 +50,7 @@ class Bars:
         columns = (
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(bar_width=20),
+            *([progress.MofNCompleteColumn()] if total else []),
             progress.TimeElapsedColumn(),
             progress.TextColumn("{task.fields[note]}", markup=False),
         )

@@ -1,58 +1,30 @@
 """Search a criterion, and say what can be said of where the search stopped."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dynest.arrays import Floats
-from dynest.faults import InfeasibleError, listing, refusal
-from dynest.inference.bootstrap import DEFAULT_RESAMPLES, covariance_of, resample_counts
+from dynest.estimators.method import check_optimizers
+from dynest.estimators.search import Search, is_searching
+from dynest.inference.bootstrap import DEFAULT_RESAMPLES, covariance_of
 from dynest.inference.covariance import inverse
 from dynest.optimize import verdict
-from dynest.optimize.problem import Criterion, Position
-from dynest.optimize.search import Search
-from dynest.optimize.start import checked_start
+from dynest.optimize.problem import Position
 from dynest.results import Status
-from dynest.runtime.journal import Journal
-from dynest.spec.estimator import LaterEstimator, Stage
-from dynest.spec.parameters import Parameters
-from dynest.spec.spec import Spec
-
-_RESAMPLE_AIM = 1e-4
-"""A resample's estimate need only be within a hundredth of a standard error."""
 
 
-def is_searching(spec: Spec, parameters: Parameters) -> bool:
-    settings = spec.document.estimator
-    assert not isinstance(settings, LaterEstimator)
-    return bool(parameters.free) and any(stage.name != "none" for stage in settings.optimizer)
-
-
-def search_if_asked(
-    criterion: Criterion,
-    spec: Spec,
-    parameters: Parameters,
-    optimizers: Sequence[str],
-    journal: Journal,
-) -> "End | None":
+def search_if_asked(search: Search, optimizers: tuple[str, ...]) -> "End | None":
     """None if there is to be neither a search nor standard errors."""
-    settings = spec.document.estimator
-    assert not isinstance(settings, LaterEstimator)
-    for number, stage in enumerate(settings.optimizer):
-        if stage.name not in optimizers:
-            place = spec.place("estimator", "optimizer", number, "name")
-            message = f"'{stage.name}' cannot search for method {settings.method}"
-            raise refusal(message, place, f"These can: {listing(optimizers)}.")
-    searching = is_searching(spec, parameters)
-    if not searching and (not parameters.free or settings.standard_errors in ("auto", "none")):
+    spec = search.spec
+    check_optimizers(spec, optimizers)
+    no_errors = not spec.parameters.free or spec.settings.standard_errors in ("auto", "none")
+    if no_errors and not is_searching(spec):
         return None
-    search = Search(criterion, parameters, spec.document.seed, journal)
-    with journal.timing("optimize"):
-        start = checked_start(search)
-        return End(search, start, search.run(start, settings.optimizer))
+    with search.journal.timing("optimize"):
+        return End(search, *search.run())
 
 
 class End:
@@ -106,17 +78,11 @@ class End:
         covariance[unknown] = covariance[:, unknown] = np.nan
         return (covariance + covariance.T) / 2
 
-    def bootstrap(
-        self, criterion_under: Callable[[Floats], Criterion], agents: int, count: int | None
-    ) -> Floats | None:
+    def bootstrap(self) -> Floats | None:
         """The covariance of estimates from resamples of agents, each started at this estimate."""
-        count, found = count or DEFAULT_RESAMPLES, []
-        with self.journal.progress.task("Bootstrapping", count) as report:
-            for number in range(count):
-                counts = resample_counts(self.search.seed, "estimates", number, agents)
-                found.append(self._estimate_again(criterion_under(counts)))
-                report(number + 1, "")
-        estimates = [each[self.search.parameters.free] for each in found if each is not None]
+        count = self.search.spec.settings.bootstrap or DEFAULT_RESAMPLES
+        found = self.search.resample(self.position.values, count)
+        estimates = [each[self.search.parameters.free] for each in found]
         self._failed_resamples = failed = count - len(estimates)
         if failed:
             self.journal.warn(
@@ -124,22 +90,6 @@ class End:
                 "come from the others, and may be too small."
             )
         return self._blanked(covariance_of(np.array(estimates))) if len(estimates) > 1 else None
-
-    def _estimate_again(self, criterion: Criterion) -> Floats | None:
-        values, precision = self.position.values, criterion.precision
-        search, aim = (
-            Search(criterion, self.search.parameters, self.search.seed, Journal()),
-            max(precision.aim, _RESAMPLE_AIM),
-        )
-        criterion.precision = replace(
-            precision, aim=aim, passes=max(precision.passes, 100 * _RESAMPLE_AIM)
-        )
-        try:
-            end = search.run(search.position(values, criterion.slope(values)), [Stage()])
-        except InfeasibleError:
-            return None
-        identified = verdict.identify(end).unidentified.sum() <= self.found.unidentified.sum()
-        return end.values if identified and end.measure <= criterion.precision.passes else None
 
     def details(self, kind: str) -> dict[str, Any]:
         names = np.array(self.position.problem.coordinates.names)

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from dynest.arrays import Floats, Table
-from dynest.faults import Fault
+from dynest.faults import Fault, listing, refusal
+from dynest.models.build import build_model
 from dynest.models.protocols import Capability, Model
+from dynest.optimize.problem import Criterion
 from dynest.panel.panel import Panel
 from dynest.results import Status
 from dynest.runtime.journal import Journal
+from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
 
 
@@ -23,14 +26,64 @@ class Fit:
     tables: Mapping[str, Table]
 
 
+class SampleCriterion(Criterion, Protocol):
+    agents: int
+
+    def resampled(self, counts: Floats, estimates: Floats) -> "SampleCriterion":
+        """For a resample that holds each agent so many times."""
+        ...
+
+
+@runtime_checkable
+class MatchesMoments(Protocol):
+    """A criterion that is the squared length of `root` times the moments' gaps."""
+
+    names: list[str]
+    root: Floats
+    sds: Floats
+
+    def moments(self, values: Floats) -> Floats: ...
+
+    def distance(self, moments: Floats) -> float: ...
+
+
+Builder = Callable[[Spec, Model, Panel, Journal], SampleCriterion]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A criterion in a form that can be sent to a worker."""
+
+    build: Builder
+    spec: Spec
+    panel: Panel
+
+    def make(self, journal: Journal) -> tuple[SampleCriterion, Parameters]:
+        model = build_model(self.spec, journal)
+        return self.build(self.spec, model, self.panel, journal), model.parameters
+
+
 @dataclass(frozen=True)
 class Method:
     name: str
     title: str
     needs: tuple[Capability, ...]
-    check: Callable[[Spec, Model, Panel, Journal], None]
-    """Raises the faults that `run` would, without searching."""
+    optimizers: tuple[str, ...]
+    criterion: Builder
     run: Callable[[Spec, Model, Panel, Journal], Fit]
+
+    def check(self, spec: Spec, model: Model, panel: Panel, journal: Journal) -> None:
+        """Raises the faults that `run` would, without searching."""
+        check_optimizers(spec, self.optimizers)
+        self.criterion(spec, model, panel, journal).value(model.parameters.values)
 
     def obstacles(self, model: Model) -> list[Fault]:
         return [fault for capability in self.needs for fault in model.obstacles(capability)]
+
+
+def check_optimizers(spec: Spec, optimizers: tuple[str, ...]) -> None:
+    for number, stage in enumerate(spec.settings.optimizer):
+        if stage.name not in optimizers:
+            place = spec.place("estimator", "optimizer", number, "name")
+            message = f"'{stage.name}' cannot search for method {spec.settings.method}"
+            raise refusal(message, place, f"These can: {listing(optimizers)}.")

@@ -4,7 +4,8 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.estimators.ending import End, search_if_asked
-from dynest.estimators.method import Fit, Method
+from dynest.estimators.method import Fit, Method, Recipe
+from dynest.estimators.search import Search
 from dynest.inference.covariance import sandwich
 from dynest.models.protocols import Likelihood, Model
 from dynest.optimize.problem import Precision, Slope
@@ -21,9 +22,12 @@ class NegativeLoglik:
     precision = Precision()
 
     def __init__(self, likelihood: Likelihood, panel: Panel) -> None:
-        self.likelihood = likelihood
+        self.likelihood, self.panel, self.agents = likelihood, panel, len(panel.ids)
         self.size = float(panel.weights[panel.agent].sum())
         self.unit = self.size / len(panel)
+
+    def resampled(self, counts: Floats, estimates: Floats) -> "NegativeLoglik":
+        return NegativeLoglik(self.likelihood.reweighted(counts * self.panel.weights), self.panel)
 
     def value(self, values: Floats) -> float:
         return -self.likelihood.loglik(values)
@@ -33,8 +37,8 @@ class NegativeLoglik:
         return Slope(-scores.loglik, -scores.gradient, scores.outer_product)
 
 
-def check_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> None:
-    model.likelihood(panel).loglik(model.parameters.values)
+def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) -> NegativeLoglik:
+    return NegativeLoglik(model.likelihood(panel), panel)
 
 
 def estimate_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
@@ -43,26 +47,21 @@ def estimate_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit
     if settings.bootstrap and settings.standard_errors != "bootstrap":
         journal.warn("estimator.bootstrap has no effect without 'standard_errors: bootstrap'.")
     with journal.timing("build"):
-        likelihood = model.likelihood(panel)
+        criterion = build_criterion(spec, model, panel, journal)
+    likelihood = criterion.likelihood
     with journal.timing("solve"):
         likelihood.solve(model.parameters.values)
-    criterion = NegativeLoglik(likelihood, panel)
+    search = Search(Recipe(build_criterion, spec, panel), criterion, model.parameters, journal)
     status: Status = "evaluated"
     values, covariance, details = model.parameters.values, None, {}
-    if (end := search_if_asked(criterion, spec, model.parameters, OPTIMIZERS, journal)) is None:
+    if (end := search_if_asked(search, OPTIMIZERS)) is None:
         value = criterion.value(values)
     else:
         with journal.timing("inference"):
             status = end.status(may_be_saddle=likelihood.is_mixture)
             kind = _kind_of_errors(settings, likelihood, journal)
             if kind == "bootstrap":
-                covariance = end.bootstrap(
-                    lambda counts: NegativeLoglik(
-                        likelihood.reweighted(counts * likelihood.weights), panel
-                    ),
-                    len(likelihood.weights),
-                    settings.bootstrap,
-                )
+                covariance = end.bootstrap()
             elif kind != "none":
                 covariance = _covariance(end, likelihood, kind, journal)
         values, value, details = end.position.values, end.position.value, end.details(kind)
@@ -102,4 +101,4 @@ def _covariance(end: End, likelihood: Likelihood, kind: str, journal: Journal) -
     return end.over_parameters(core)
 
 
-ML = Method("ml", "Maximum likelihood", ("likelihood",), check_ml, estimate_ml)
+ML = Method("ml", "Maximum likelihood", ("likelihood",), OPTIMIZERS, build_criterion, estimate_ml)

@@ -1,6 +1,7 @@
 """Expression graphs. Equal expressions are one object, so shared work is done once."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from weakref import WeakValueDictionary
@@ -10,6 +11,7 @@ import numpy as np
 from dynest.formula.operations import OPERATIONS
 
 _interned: WeakValueDictionary[tuple[Any, ...], "Expr"] = WeakValueDictionary()
+_interning = threading.Lock()
 
 
 class Expr:
@@ -56,13 +58,13 @@ class Expr:
 def node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
     """The expression exactly as given, not simplified."""
     key = (op, args, name, value.hex())
-    found = _interned.get(key)
-    if found is None:
-        found = Expr()
-        found.op, found.args, found.name, found.value = op, args, name, value
-        found.variables = frozenset([name]) if op == "variable" else variables_of(args)
-        _interned[key] = found
-    return found
+    if (found := _interned.get(key)) is not None:
+        return found
+    found = Expr()
+    found.op, found.args, found.name, found.value = op, args, name, value
+    found.variables = frozenset([name]) if op == "variable" else variables_of(args)
+    with _interning:  # a cluster's worker builds models in several threads
+        return _interned.setdefault(key, found)
 
 
 def variables_of(exprs: Iterable[Expr]) -> frozenset[str]:

@@ -90,12 +90,21 @@ class Model(Protocol):
 
     def simulate(self, panel: Panel | None) -> Output: ...
 
+    def sample(self, panel: Panel | None) -> Table:
+        """The panel that `simulate` gives, and nothing else."""
+        ...
+
+    def aligned(self, values: Floats) -> tuple[Floats, Floats]:
+        """The same model with its latent labels closest to those of its own parameters, and the
+        derivatives of those values in the given ones (free, free)."""
+        ...
+
     def likelihood(self, panel: Panel) -> Likelihood: ...
 
     def design(self, panel: Panel) -> Design: ...
 
-    def returns(self, panel: Panel) -> Callable[[Floats], Table] | None:
-        """The table of returns for the data's people at any values, if the model has returns."""
+    def returns(self, panel: Panel | None) -> Callable[[Floats], Table] | None:
+        """The table of returns for a population at any values, if the model has returns."""
         ...
 
     def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:

@@ -123,8 +123,10 @@ class Design(Protocol):
         """`names` are the variables needed, and `reach` the most lags plus leads taken of them."""
         ...
 
-    def replicate(self, values: Floats, count: int, names: frozenset[str]) -> PanelRows:
-        """Plain simulated copies, with draws of their own."""
+    def replicate(
+        self, values: Floats, count: int, names: frozenset[str], purpose: str = "fit"
+    ) -> PanelRows:
+        """Plain simulated copies, with draws of their own for each purpose."""
         ...
 
 

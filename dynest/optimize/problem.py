@@ -34,6 +34,8 @@ class Squares:
     residuals: Floats
     jacobian: Floats
     noise: Floats
+    of_moments: Floats
+    """The derivatives of the moments themselves, before weighting."""
 
 
 @dataclass(frozen=True)

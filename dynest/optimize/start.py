@@ -1,13 +1,17 @@
-"""Check that a search can leave its starting values."""
+"""Starting values: check that a search can leave them, and perturb them."""
 
 import numpy as np
 
+from dynest.arrays import Floats
 from dynest.faults import Fault, InputError, UnbalancedError, refusal
-from dynest.optimize.problem import Position
-from dynest.optimize.search import Search
+from dynest.optimize.descent import Descent
+from dynest.optimize.problem import Criterion, Position
+from dynest.runtime.streams import stream
+
+_HALVINGS = 20
 
 
-def checked_start(search: Search) -> Position:
+def checked_start(search: Descent, unrecorded: Criterion) -> Position:
     """Faults of the model at the spec's own values are the user's to see, not to step back from."""
     parameters = search.parameters
     slope = search.criterion.slope(parameters.values)
@@ -24,7 +28,7 @@ def checked_start(search: Search) -> Position:
     step = 1e-4 * np.maximum(np.abs(start.x), 0.01) * np.sqrt(np.arange(1, len(start.x) + 1))
     nudged = start.problem.inside(start.x + np.where(start.x + step > bounds.upper, -step, step))
     try:
-        search.criterion.value(bounds.values(nudged))
+        unrecorded.value(bounds.values(nudged))
     except UnbalancedError as error:
         hint = (
             "They must sum to 1 whatever the free parameters are. Use a simplex, or write the last"
@@ -39,3 +43,32 @@ def checked_start(search: Search) -> Position:
     except InputError:
         pass  # the start is at the edge of what is feasible, and the search will keep off it
     return start
+
+
+def scattered(here: Position, spread: float, seed: int, *name: str | int) -> Position | None:
+    """Another start for a search that may have several peaks."""
+    # A parameter at 0 has no size of its own; it gets what moves one row's likelihood.
+    sizes = np.maximum(np.abs(here.x), np.minimum(_telling_change(here), 1.0))
+    return _moved(here, spread * sizes, seed, name)
+
+
+def perturbed(here: Position, size: float, seed: int) -> Position:
+    """A start that does not know the truth, yet at which the model is still of the same kind."""
+    sizes = np.minimum(_telling_change(here), np.maximum(np.abs(here.x), 1.0))
+    return _moved(here, size * sizes, seed, ("perturbed",)) or here
+
+
+def _telling_change(here: Position) -> Floats:
+    """The standard error that one observation would give."""
+    criterion = here.problem.criterion
+    return here.scale * np.sqrt(criterion.size / criterion.unit)
+
+
+def _moved(here: Position, sds: Floats, seed: int, name: tuple[str | int, ...]) -> Position | None:
+    bounds = here.problem.coordinates
+    noise = [stream(seed, "start", *name, each).standard_normal() for each in bounds.names]
+    step = np.clip(sds * noise, 0.9 * (bounds.lower - here.x), 0.9 * (bounds.upper - here.x))
+    for halvings in range(_HALVINGS):
+        if (there := here.problem.at(here.x + step / 2**halvings)) is not None:
+            return there
+    return None

@@ -1,13 +1,7 @@
 """Plots of shares, moments, returns and scenarios, as SVG."""
 
-import io
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,56 +9,33 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dynest.report.drawing import Plot, colour_of, drawing, svg_of
 from dynest.report.formats import choice_shares
 from dynest.results import Results
 
 _MOST_PANELS = 8
 _MOST_POINTS = 150
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
-_STYLE: Any = {
-    "text.parse_math": False,  # a $ in a user's label is a dollar sign
-    "text.usetex": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "dynest",
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-}
-
-
-@dataclass(frozen=True)
-class Plot:
-    title: str
-    caption: str
-    svg: str
 
 
 def plots(results: Results) -> Iterator[Plot]:
     if (fit := results.tables.get("fit")) is not None and len(fit):
-        with _drawing():
+        with drawing():
             yield _fit_plot(fit)
     if (shares := choice_shares(results)) is not None:
-        with _drawing():
+        with drawing():
             yield _shares_plot(shares)
     if (moments := results.tables.get("moments")) is not None:
-        with _drawing():
+        with drawing():
             yield _moments_plot(moments)
     if (returns := results.tables.get("returns")) is not None and len(returns):
-        with _drawing():
+        with drawing():
             yield _returns_plot(returns)
     if (changes := results.tables.get("counterfactuals")) is not None:
         for name, rows in changes[changes["statistic"].str.startswith("share[")].groupby(
             "scenario", sort=False
         ):
-            with _drawing():
+            with drawing():
                 yield _scenario_plot(name, rows)
-
-
-@contextmanager
-def _drawing() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
-        yield
 
 
 def _fit_plot(fit: pd.DataFrame) -> Plot:
@@ -74,7 +45,7 @@ def _fit_plot(fit: pd.DataFrame) -> Plot:
     figure, panels = _grid(min(len(groups), _MOST_PANELS), choices)
     for axes, (by, rows) in zip(panels, groups, strict=False):
         for position, choice in enumerate(choices):
-            _draw_fit(axes, rows[rows["choice"] == choice], _colour(position))
+            _draw_fit(axes, rows[rows["choice"] == choice], colour_of(position))
         axes.set_xlabel(by)
     caption = (
         "Dots are observed shares, with area following the number of rows. Lines are the model's "
@@ -82,7 +53,7 @@ def _fit_plot(fit: pd.DataFrame) -> Plot:
     )
     if len(groups) > _MOST_PANELS:
         caption += " The other states and traits are in fit.csv."
-    return Plot("Fit of shares", caption, _svg(figure))
+    return Plot("Fit of shares", caption, svg_of(figure))
 
 
 def _draw_fit(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
@@ -109,11 +80,11 @@ def _draw_fit(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
 def _shares_plot(shares: pd.DataFrame) -> Plot:
     figure, (axes,) = _grid(1, list(shares.columns))
     for position, (_, column) in enumerate(shares.items()):
-        axes.plot(shares.index, column, "-" if len(shares) > 1 else "o", color=_colour(position))
+        axes.plot(shares.index, column, "-" if len(shares) > 1 else "o", color=colour_of(position))
     axes.set_xlabel("period")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return Plot(
-        "Simulated choice shares", "The share of agents who take each choice.", _svg(figure)
+        "Simulated choice shares", "The share of agents who take each choice.", svg_of(figure)
     )
 
 
@@ -121,9 +92,9 @@ def _moments_plot(moments: pd.DataFrame) -> Plot:
     figure = Figure(figsize=(8.6, 2.8), layout="tight")
     axes = figure.add_subplot(xlabel="row of moments.csv", ylabel="t statistic")
     axes.axhspan(-1.96, 1.96, color="#eeeeee")
-    axes.scatter(np.arange(1, len(moments) + 1), moments["t"], 10, color=_colour(0))
+    axes.scatter(np.arange(1, len(moments) + 1), moments["t"], 10, color=colour_of(0))
     caption = "Data less model, in the data's standard errors. The band is plus or minus 1.96."
-    return Plot("Fit of the moments", caption, _svg(figure))
+    return Plot("Fit of the moments", caption, svg_of(figure))
 
 
 def _returns_plot(returns: pd.DataFrame) -> Plot:
@@ -151,14 +122,10 @@ def _intervals(labels: pd.Series, points: pd.Series, rows: pd.DataFrame, unit: s
     axes, heights = figure.add_subplot(xlabel=unit), -np.arange(len(rows))
     axes.axvline(0, color="#999999", linewidth=0.8)
     if "lower_95" in rows:
-        axes.hlines(heights, rows["lower_95"], rows["upper_95"], color=_colour(0))
-    axes.scatter(points, heights, 22, color=_colour(0))
+        axes.hlines(heights, rows["lower_95"], rows["upper_95"], color=colour_of(0))
+    axes.scatter(points, heights, 22, color=colour_of(0))
     axes.set_yticks(heights, list(labels))
-    return _svg(figure)
-
-
-def _colour(position: int) -> str:
-    return _COLOURS[position % len(_COLOURS)]
+    return svg_of(figure)
 
 
 def _grid(count: int, choices: list[str]) -> tuple[Figure, list[Axes]]:
@@ -172,12 +139,6 @@ def _grid(count: int, choices: list[str]) -> tuple[Figure, list[Axes]]:
         figure.add_subplot(rows, columns, n + 1, ylim=(-0.04, 1.04), ylabel="share")
         for n in range(count)
     ]
-    keys = [Line2D([], [], color=_colour(position)) for position in range(len(choices))]
+    keys = [Line2D([], [], color=colour_of(position)) for position in range(len(choices))]
     figure.legend(keys, choices, loc="upper center", ncols=min(len(choices), 5), frameon=False)
     return figure, panels
-
-
-def _svg(figure: Figure) -> str:
-    text = io.StringIO()
-    figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
-    return text.getvalue()

@@ -8,38 +8,28 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dynest.faults import InputError, refusal
+from dynest.faults import InputError
 from dynest.report.latex import parameters_tex
 from dynest.report.page import report_html
 from dynest.report.record import RECORD, read_record, record_text
 from dynest.results import Results
+from dynest.runtime.files import writing_to
+from dynest.runtime.lock import holding
 from dynest.spec.write import one_folder_down, spec_text
 
 KEPT_RUN = "last_converged"
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
-@contextmanager
-def _writing_to(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        reason = error.strerror or error
-        raise refusal(
-            f"cannot write results to '{folder}': {reason}", hint="Choose another --out."
-        ) from None
-
-
 def check_writable(folder: Path) -> None:
     """Find out before a long run, without making the folder."""
-    with _writing_to(folder):
+    with writing_to(folder):
         existing = next(
             path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
         )
@@ -48,21 +38,23 @@ def check_writable(folder: Path) -> None:
 
 def save_results(results: Results, folder: Path) -> Path | None:
     """Returns where an earlier, converged run was copied, if this one did not converge."""
-    with _writing_to(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as name:
-            draft = Path(name)
-            files = _write_files(results, draft, folder)
-            earlier, kept = _earlier_run(folder), None
-            own = _own_files(folder, earlier)
-            if earlier.get("status") == "converged" and results.status != "converged":
-                kept = _keep(folder, own)
-            for file in [*files, RECORD]:
-                os.replace(draft / file, folder / file)
-            # Another command's files stay: its panel.csv may be this run's data.
-            if earlier.get("command") == results.command:
-                for file in set(own) - {*files, RECORD}:
-                    (folder / file).unlink()
+    with (
+        holding(folder),
+        writing_to(folder),
+        tempfile.TemporaryDirectory("", ".writing-", folder) as name,
+    ):
+        draft = Path(name)
+        files = _write_files(results, draft, folder)
+        earlier, kept = _earlier_run(folder), None
+        own = _own_files(folder, earlier)
+        if earlier.get("status") == "converged" and results.status != "converged":
+            kept = _keep(folder, own)
+        for file in [*files, RECORD]:
+            os.replace(draft / file, folder / file)
+        # Another command's files stay: its panel.csv may be this run's data.
+        if earlier.get("command") == results.command:
+            for file in set(own) - {*files, RECORD}:
+                (folder / file).unlink()
     return kept
 
 

@@ -18,6 +18,8 @@ _FACTS = {
     "replications": "Replications",
     "weighting": "Weighting",
     "smoothing": "Smoothing",
+    "n_replications": "Samples",
+    "sample": "Sample",
     "n_agents": "Agents",
     "n_observations": "Observations",
     "n_states": "States",
@@ -46,6 +48,8 @@ def facts(results: Results) -> Iterator[tuple[str, str]]:
             yield title, value
         elif value is not None:
             yield title, f"{value:,}" if isinstance(value, int) else f"{value:.3f}"
+    if found := results.summary.get("identification"):
+        yield "Rank", f"{found['rank']} of {found['n_free']}"
 
 
 def parameter_rows(results: Results) -> Iterator[tuple[str, ...]]:

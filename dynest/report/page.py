@@ -7,6 +7,8 @@ import jinja2
 
 from dynest.report.figures import plots
 from dynest.report.formats import PARAMETER_HEADINGS, facts, parameter_rows, sections
+from dynest.report.study_figures import study_plots
+from dynest.report.study_sections import study_sections
 from dynest.results import Results
 from dynest.version import __version__
 
@@ -27,13 +29,18 @@ def report_html(results: Results) -> str:
     ).from_string(source)
     estimated = results.command == "estimate"
     width = len(PARAMETER_HEADINGS) if estimated else 2
+    figures = [*plots(results), *study_plots(results)]
     return template.render(
         results=results,
         version=__version__,
         verdict=_VERDICTS.get(results.status),
         facts=list(facts(results)),
         headings=PARAMETER_HEADINGS if estimated else ("Parameter", "Value"),
-        parameters=[row[:width] for row in parameter_rows(results)],
-        sections=list(sections(results)),
-        plots=[(plot, base64.b64encode(plot.svg.encode()).decode()) for plot in plots(results)],
+        parameters=(
+            [row[:width] for row in parameter_rows(results)]
+            if results.command != "montecarlo"
+            else []
+        ),
+        sections=[*sections(results), *study_sections(results)],
+        plots=[(plot, base64.b64encode(plot.svg.encode()).decode()) for plot in figures],
     )

@@ -3,6 +3,8 @@
 import codecs
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from dynest.faults import Place, refusal, suggestion
@@ -47,6 +49,15 @@ def decode(content: bytes, path: Path) -> tuple[str, str | None]:
             "If its accented letters look wrong, save it as UTF-8."
         )
     return text.replace("\r\n", "\n").replace("\r", "\n"), warning
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"cannot write results to '{folder}': {error.strerror or error}"
+        raise refusal(message, hint="Choose another --out.") from None
 
 
 def write_atomically(path: Path, text: str) -> None:

@@ -3,7 +3,10 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Protocol
+from typing import Any, Protocol
+
+from dynest.runtime.session import Batch, Session
+from dynest.runtime.warm import WarmStarts
 
 Report = Callable[[int, str], None]
 """Takes the amount of work done so far and a short note."""
@@ -11,6 +14,10 @@ Report = Callable[[int, str], None]
 
 class Progress(Protocol):
     def task(self, title: str, total: int | None) -> AbstractContextManager[Report]: ...
+
+    def tell(self, news: str) -> None:
+        """Of how the run is carried out, which is no part of its results."""
+        ...
 
 
 def report_nothing(done: int, note: str) -> None:
@@ -22,14 +29,23 @@ class Silent:
     def task(self, title: str, total: int | None) -> Iterator[Report]:
         yield report_nothing
 
+    def tell(self, news: str) -> None:
+        return None
+
 
 class Journal:
-    def __init__(self, progress: Progress | None = None) -> None:
+    def __init__(self, progress: Progress | None = None, warm: WarmStarts | None = None) -> None:
         self.progress = progress or Silent()
+        self.warm = warm or WarmStarts()
+        self.session = Session()
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = {}
         self.kernels_compiled = 0
         self._inner_seconds = 0.0
+
+    def run(self, title: str, batch: Batch) -> list[Any]:
+        with self.progress.task(title, len(self.session.numbers(batch))) as report:
+            return self.session.run(batch, report)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

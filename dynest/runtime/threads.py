@@ -42,6 +42,12 @@ def numerical_work(threads: int | None = None) -> Iterator[None]:
 
 
 @cache
+def hold_blas() -> None:
+    """For good. Threads that each set and reset the limit would undo each other's."""
+    _blas().limit(limits=1)
+
+
+@cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS so that the controller finds it)
     from threadpoolctl import ThreadpoolController

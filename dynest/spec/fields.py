@@ -82,6 +82,7 @@ Text = Annotated[str, PlainValidator(_text, json_schema_input_type=str | float |
 Number = Annotated[float, PlainValidator(_finite, json_schema_input_type=float)]
 Bound = Annotated[float, PlainValidator(_number, json_schema_input_type=float)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_finite)]
+NotNegative = Annotated[float, Field(ge=0), BeforeValidator(_finite)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 

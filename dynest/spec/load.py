@@ -52,6 +52,14 @@ def spec_from_tree(path: Path, tree: Node, faults: Faults, warnings: Sequence[st
     )
 
 
+def changed_spec(spec: Spec, settings: Mapping[str, object]) -> Spec:
+    """As if with --set."""
+    tree = spec.tree
+    for key, value in settings.items():
+        tree = merge(tree, option_tree(split_keys(key), value, f"set {key}"))
+    return spec_from_tree(spec.path, tree, Faults())
+
+
 def _read_chain(
     path: Path, above: tuple[Path, ...], named_at: Place | None, faults: Faults, warnings: list[str]
 ) -> Node:

@@ -11,6 +11,7 @@ from dynest.spec.fields import (
     Bound,
     Count,
     Formula,
+    NotNegative,
     NotYet,
     Number,
     Positive,
@@ -90,8 +91,23 @@ class Scenario(Section):
 
 
 class MonteCarloSection(Section):
-    replications: Count | None = None
-    compare: dict[str, dict[str, Any]] = {}
+    replications: Count = 100
+    compare: dict[str, dict[str, Any]] = Field(
+        default={}, description="Variants, merged like extends, on the same samples."
+    )
+    perturb: NotNegative = Field(
+        default=0.2, description="How far from the truth searches start; 0 starts at it."
+    )
+    effects: StrictBool = Field(
+        default=True, description="Whether to study returns and counterfactual effects too."
+    )
+
+
+class DiagnoseSection(Section):
+    points: Annotated[Count, Field(ge=3)] = Field(default=15, description="In each slice.")
+    width: Positive = Field(default=4.0, description="Of a slice's half, in standard errors.")
+    replications: Annotated[tuple[Count, ...], Field(min_length=1)] = (1, 2, 5, 10, 20, 30, 50)
+    evaluations: Count = Field(default=500, description="Each optimizer's allowance.")
 
 
 _ShortParameter = Annotated[ParameterSection, short_form(_bare_value, float | ParameterSection)]
@@ -116,4 +132,5 @@ class Document(Section):
     )
     simulation: SimulationSection = Field(default_factory=SimulationSection)
     counterfactuals: dict[str, Scenario] = {}
-    montecarlo: MonteCarloSection | None = None
+    montecarlo: MonteCarloSection = Field(default_factory=MonteCarloSection)
+    diagnose: DiagnoseSection = Field(default_factory=DiagnoseSection)

@@ -2,14 +2,18 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dynest.arrays import Floats
 from dynest.faults import Fault, Place
+from dynest.runtime.files import read_bytes
+from dynest.spec.estimator import LaterEstimator, MlSection, SmmSection
 from dynest.spec.parameters import Parameters
 from dynest.spec.sections import Document
 from dynest.spec.tree import Key, Keys, Node
+
+WEIGHTS_FILE = ("estimator", "weighting", "file")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,27 @@ class Spec:
     """The parameters that a scenario has added to its baseline."""
     covariance: Floats | None = field(default=None, repr=False, compare=False)
     """Over all parameters, if their values come from a run that has standard errors."""
+
+    perturbation: float = 0.0
+    """How far from these values a search starts, as it does in a Monte Carlo."""
+    weights: bytes | None = field(default=None, repr=False)
+    """The content of the file of weights, once it has been read."""
+
+    @property
+    def settings(self) -> MlSection | SmmSection:
+        """Of an estimator that can run."""
+        assert not isinstance(self.document.estimator, LaterEstimator)
+        return self.document.estimator
+
+    def with_seed(self, seed: int) -> "Spec":
+        return replace(self, document=self.document.model_copy(update={"seed": seed}))
+
+    def self_contained(self) -> "Spec":
+        """With the files that it names read in, apart from the data."""
+        if self.weights is not None or self.tree.reach(WEIGHTS_FILE) != WEIGHTS_FILE:
+            return self
+        path, place = self.file(*WEIGHTS_FILE), self.place(*WEIGHTS_FILE)
+        return replace(self, weights=read_bytes(path, "file of weights", place))
 
     @property
     def title(self) -> str:
@@ -60,6 +85,14 @@ class Spec:
         if "data" in tree.entries:
             tree = tree.replacing(("data", "file"), None)
         return hashlib.sha256(json.dumps(tree.plain(), sort_keys=True).encode()).hexdigest()
+
+
+def weight_files(tree: Node) -> list[Keys]:
+    """Where the spec, and each of its Monte Carlo variants, names a file of weights."""
+    compare = ("montecarlo", "compare")
+    variants = tree.find(compare).entries if tree.reach(compare) == compare else {}
+    found = [WEIGHTS_FILE, *((*compare, name, *WEIGHTS_FILE) for name in variants)]
+    return [keys for keys in found if tree.reach(keys) == keys and tree.find(keys).value]
 
 
 def path_at(node: Node) -> Path:

@@ -1,7 +1,7 @@
 """Write a spec back as one YAML file that needs no other spec."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,8 @@ import yaml
 from dynest.faults import Faults
 from dynest.spec.parameters import Parameters, with_values
 from dynest.spec.reader import read_yaml, scalar_value
-from dynest.spec.spec import Spec
-from dynest.spec.tree import Source
+from dynest.spec.spec import Spec, path_at, weight_files
+from dynest.spec.tree import Node, Source
 
 
 class _Dumper(yaml.SafeDumper):
@@ -29,28 +29,22 @@ _Dumper.add_representer(str, _represent_text)
 
 def spec_text(spec: Spec, parameters: Parameters, folder: Path) -> str:
     """The spec with these parameter values, as it must read when saved in `folder`."""
-    content = with_values(spec.tree, parameters).plain()
-    content.pop("output", None)  # or running the copy would overwrite the run that made it
-    for keys, section in _sections_with_files(content):
-        section["file"] = _relative(spec.file(*keys, "file"), folder)
-    return _dump(content)
+    # Running a copy that kept `output` would overwrite the run that made it.
+    tree = with_values(spec.tree, parameters).replacing(("output",), None)
+    return _dump(_with_paths(tree, lambda node: _relative(path_at(node), folder)))
 
 
 def one_folder_down(text: str) -> str:
     """A text from `spec_text`, as it must read when moved into a subfolder."""
-    content = read_yaml(text, Source("estimated.yaml", Path()), Faults()).plain()
-    for _, section in _sections_with_files(content):
-        section["file"] = Path("..", section["file"]).as_posix()
-    return _dump(content)
+    tree = read_yaml(text, Source("estimated.yaml", Path()), Faults())
+    return _dump(_with_paths(tree, lambda node: Path("..", node.value).as_posix()))
 
 
-def _sections_with_files(content: Any) -> Iterator[tuple[tuple[str, ...], dict[str, Any]]]:
-    for keys in (("data",), ("estimator", "weighting")):
-        section = content
-        for key in keys:
-            section = section.get(key) if isinstance(section, dict) else None
-        if isinstance(section, dict) and "file" in section:
-            yield keys, section
+def _with_paths(tree: Node, rewritten: Callable[[Node], str]) -> Any:
+    for keys in (("data", "file"), *weight_files(tree)):
+        if tree.reach(keys) == keys:
+            tree = tree.replacing(keys, tree.find(keys).holding(rewritten(tree.find(keys))))
+    return tree.plain()
 
 
 def _dump(content: Any) -> str:

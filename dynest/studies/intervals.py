@@ -45,7 +45,37 @@ def half_widths(
     `covariance` is over all parameters, with 0 for those that are fixed. `in_parallel` suits only a
     function that keeps no state.
     """
-    deviations = _deviations(covariance, seed)
+    changes = _changes(
+        function, parameters, _deviations(covariance, seed), centre, journal, in_parallel
+    )
+    if changes is None:
+        return np.full(len(centre), np.nan)
+    return Z_95 * np.sqrt(np.mean(np.square(changes), axis=0))
+
+
+def linearized(
+    function: Callable[[Floats], Floats],
+    parameters: Parameters,
+    covariance: Floats,
+    seed: int,
+    journal: Journal,
+) -> Floats | None:
+    """(result, parameter): the function's slopes over the range that the covariance spans."""
+    deviations, centre = _deviations(covariance, seed), function(parameters.values)
+    if (changes := _changes(function, parameters, deviations, centre, journal, False)) is None:
+        return None
+    scale = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
+    return (np.linalg.pinv(deviations / scale, 1e-7) @ changes).T / scale
+
+
+def _changes(
+    function: Callable[[Floats], Floats],
+    parameters: Parameters,
+    deviations: Floats,
+    centre: Floats,
+    journal: Journal,
+    in_parallel: bool,
+) -> Floats | None:
     lower, upper = (
         np.array([getattr(entry, end) for entry in parameters]) for end in ("lower", "upper")
     )
@@ -64,8 +94,8 @@ def half_widths(
         run_each(draw, range(len(deviations)), in_parallel)
     if any(change is None for change in changes):
         journal.warn("There are no intervals: the model is undefined close to the estimates.")
-        return np.full(len(centre), np.nan)
-    return Z_95 * np.sqrt(np.mean(np.square(np.array(changes)), axis=0))
+        return None
+    return np.array(changes)
 
 
 def _deviations(covariance: Floats, seed: int) -> Floats:

@@ -68,7 +68,7 @@ def scenario_regime(
     changed = replace(spec_from_tree(spec.path, tree, Faults()), added=frozenset(added))
     if changed.document.model.kind != spec.document.model.kind:
         raise refusal("the kind of model cannot change", spec.place(*keys, "model", "kind"))
-    regime = build_model(changed, Journal(journal.progress)).regime(panel, changes)
+    regime = build_model(changed, Journal(journal.progress, journal.warm)).regime(panel, changes)
     return lambda baseline: regime(values_for(baseline))
 
 

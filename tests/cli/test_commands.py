@@ -48,10 +48,12 @@ def test_init_then_estimate_writes_every_file(run):
     folder = "results/union/estimate"
     assert sorted(os.listdir(folder)) == [
         *(
+            "checkpoint",
             "covariance.csv",
             "estimated.yaml",
             "fit.csv",
             "fit_tests.csv",
+            "iterations.log",
             "parameters.csv",
             "parameters.tex",
         ),
@@ -143,7 +145,7 @@ def test_a_failed_run_leaves_earlier_results_as_they_were(run, write, monkeypatc
                 not in run(*command, "--set", "parameters.a.fixed=true", code=code).stderr
             )
     assert contents("out") == before
-    assert sorted(os.listdir("out")) == sorted(before)
+    assert sorted(os.listdir("out")) == sorted([*before, "checkpoint"])
 
     run(
         *command,
@@ -173,6 +175,15 @@ def test_a_failed_run_leaves_earlier_results_as_they_were(run, write, monkeypatc
             ["simulate", "spec.yaml", "--set", "model={horizon: infinite, discount: 0}"],
             "needs simulation.periods",
         ),
+        (["montecarlo", "spec.yaml", "--shard", "0/3"], "Shards count from 1"),
+        (["montecarlo", "spec.yaml", "--shard", "half"], "as I/N"),
+        (["montecarlo", "spec.yaml", "--time-limit", "soon"], "not a length of time"),
+        (["montecarlo", "spec.yaml", "--time-limit", "0"], "must be positive"),
+        (["montecarlo", "spec.yaml", "--workers", "2", "--scheduler", "x"], "not both"),
+        (["montecarlo", "spec.yaml", "--scheduler", "odd://x"], "cannot reach the scheduler"),
+        (["diagnose", "spec.yaml", "--set", "parameters.a.fixed=true"], "nothing to diagnose"),
+        (["merge", "."], "holds no shard"),
+        (["merge", "nope"], "is not a folder"),
         (["init", "buss"], "Did you mean 'bus'?"),
     ],
 )

@@ -1,7 +1,6 @@
 """The weighted distance between simulated and observed moments."""
 
 from copy import copy
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from dynest.estimators.smm.weights import Weights
 from dynest.moments.observed import DataMoments
 from dynest.moments.simulated import SimulatedMoments
 from dynest.optimize.problem import Precision, Slope, Squares
+from dynest.runtime.warm import Snapshot
 from dynest.spec.parameters import Parameters
 
 LEAST_PENALTY = 3.0
@@ -30,6 +30,8 @@ class MomentCriterion:
         parameters: Parameters,
     ) -> None:
         self.data, self.simulated, self.weights = data, simulated, weights
+        self.agents, self.names, self.root = len(data.weights), data.names, weights.root
+        self.sds = weights.sds * weights.used
         self.target, self.agent_weights = data.values, data.weights
         self._penalties = np.maximum(np.sqrt(data.rows), LEAST_PENALTY) * weights.sds
         self._noise = weights.root @ weights.covariance @ weights.root.T
@@ -44,15 +46,21 @@ class MomentCriterion:
             )
         else:
             self.precision = Precision(1e-6 * count, 1e-4 * count)
-        self._differences = Differences(
-            parameters, weights.sds * weights.used, not simulated.is_smooth
-        )
+        self._differences = Differences(parameters, self.sds, not simulated.is_smooth)
         self._latest: tuple[Floats, Floats] | None = None
 
-    def resampled(self, counts: Floats, gaps: Floats) -> "MomentCriterion":
-        """For a resample of agents, each with its simulated copies. Its gaps are centred on those
-        at the estimate, so that the model holds in the population that is resampled."""
-        other = copy(self)
+    def memory(self) -> Snapshot:
+        latest = {"values": self._latest[0], "moments": self._latest[1]} if self._latest else {}
+        return {**latest, **self._differences.memory()}
+
+    def recall(self, memory: Snapshot) -> None:
+        self._latest = (memory["values"], memory["moments"]) if "values" in memory else None
+        self._differences.recall(memory)
+
+    def resampled(self, counts: Floats, estimates: Floats) -> "MomentCriterion":
+        """Each agent comes with its simulated copies. The gaps are centred on those at the
+        estimates, so that the model holds in the population that is resampled."""
+        gaps, other = self.moments(estimates) - self.target, copy(self)
         other.agent_weights, other._latest = counts * self.agent_weights, None
         other.target = self.data.under(other.agent_weights) + np.nan_to_num(gaps)
         return other
@@ -73,7 +81,10 @@ class MomentCriterion:
         return self._residuals(self.moments(values))
 
     def value(self, values: Floats) -> float:
-        return float(np.sum(self.residuals(values) ** 2))
+        return self.distance(self.moments(values))
+
+    def distance(self, moments: Floats) -> float:
+        return float(np.sum(self._residuals(moments) ** 2))
 
     def slope(self, values: Floats) -> Slope:
         if self.simulated.jacobian is not None:
@@ -84,13 +95,7 @@ class MomentCriterion:
             jacobian = self._differences(self.moments, values, moments, near)
         jacobian = jacobian * np.isfinite(moments - self.target)[:, None]
         residuals, slopes = self._residuals(moments), self.weights.root @ jacobian
-        squares = MomentSquares(residuals, slopes, 4 * slopes.T @ self._noise @ slopes, jacobian)
+        squares = Squares(residuals, slopes, 4 * slopes.T @ self._noise @ slopes, jacobian)
         return Slope(
             float(residuals @ residuals), 2 * residuals @ slopes, 2 * slopes.T @ slopes, squares
         )
-
-
-@dataclass(frozen=True)
-class MomentSquares(Squares):
-    of_moments: Floats
-    """The derivatives of the moments themselves, before weighting."""

@@ -18,6 +18,7 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
 from dynest.optimize.coordinates import Coordinates
+from dynest.runtime.warm import Snapshot
 from dynest.spec.parameters import Parameters
 
 SMOOTH_EFFECT = 0.01
@@ -39,6 +40,18 @@ class Differences:
         self.rough = rough
         self.steps: dict[str, float] = {}
         self._turned: Floats | None = None
+
+    def memory(self) -> Snapshot:
+        steps = {
+            "names": np.array([*self.steps], dtype=str),
+            "steps": np.array([*self.steps.values()]),
+        }
+        return steps if self._turned is None else {**steps, "turned": self._turned}
+
+    def recall(self, memory: Snapshot) -> None:
+        pairs = (memory[key].tolist() for key in ("names", "steps"))
+        self.steps = dict(zip(*pairs, strict=True)) if memory else {}
+        self._turned = memory.get("turned")
 
     def __call__(self, moments: Moments, values: Floats, centre: Floats, near: bool) -> Floats:
         """(moment, free parameter). Steps keep to bounds and to a simplex's sum. Unless the

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from dynest.arrays import Floats, Table
-from dynest.estimators.ending import End, is_searching, search_if_asked
-from dynest.estimators.method import Fit
-from dynest.estimators.smm.criterion import MomentCriterion, MomentSquares
+from dynest.estimators.ending import End, search_if_asked
+from dynest.estimators.method import Fit, Recipe
+from dynest.estimators.search import Search, is_searching
+from dynest.estimators.smm.criterion import MomentCriterion
 from dynest.estimators.smm.weights import Weights
 from dynest.faults import counted, listing, refusal
 from dynest.inference.chi_square import overidentification
@@ -43,7 +44,7 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
     data = DataMoments(compile_entries(spec, design), design.data, journal)
     weights = Weights(spec, settings, data, journal)
     names, count = Coordinates(parameters, parameters.values).names, int(weights.distinct.sum())
-    if count < (len(names) if is_searching(spec, parameters) else 1):
+    if count < (len(names) if is_searching(spec) else 1):
         message = (
             f"{counted(count, 'independent moment')} cannot identify"
             f" {counted(len(names), 'free parameter')}: {listing(names)}"
@@ -58,11 +59,8 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
             "The criterion has jumps despite smoothing, because a simulated continuous variable "
             f"is cut in {listing(simulated.jumpy, 3)}. It is searched as a rough one."
         )
-    return MomentCriterion(data, simulated, weights, parameters)
-
-
-def check_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> None:
-    build_criterion(spec, model, panel, journal).value(model.parameters.values)
+    journal.warm.track(criterion := MomentCriterion(data, simulated, weights, parameters))
+    return criterion
 
 
 def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
@@ -73,7 +71,8 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
     values, covariance, details = model.parameters.values, None, dict[str, Any]()
     with journal.timing("evaluate"):
         criterion.value(values)
-    if (end := search_if_asked(criterion, spec, model.parameters, OPTIMIZERS, journal)) is not None:
+    search = Search(Recipe(build_criterion, spec, panel), criterion, model.parameters, journal)
+    if (end := search_if_asked(search, OPTIMIZERS)) is not None:
         with journal.timing("inference"):
             status, values = end.status(), end.position.values
             covariance, details = _inference(end, criterion, settings)
@@ -110,16 +109,14 @@ def _inference(
         end.position.values,
         end.position.slope.squares,
     )
-    assert isinstance(squares, MomentSquares)
+    assert squares is not None
     gaps, agents = criterion.moments(values) - data.values, len(data.weights)
     of_copies = criterion.simulated.engine.influence(values, data.weights)
     by_agent = data.influence - of_copies
     kind = "sandwich" if settings.standard_errors == "auto" else settings.standard_errors
     covariance = None
     if kind == "bootstrap":
-        covariance = end.bootstrap(
-            lambda counts: criterion.resampled(counts, gaps), agents, settings.bootstrap
-        )
+        covariance = end.bootstrap()
     elif kind == "sandwich" and (bread := end.inverse(end.curvature / 2)) is not None:
         influence = bread @ (squares.jacobian @ end.directions).T @ weights.root @ by_agent
         covariance = end.over_parameters(influence @ influence.T)

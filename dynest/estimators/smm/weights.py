@@ -10,12 +10,12 @@ from dynest.faults import Place, counted, listing, refusal
 from dynest.inference.bootstrap import DEFAULT_RESAMPLES, covariance_of, resample_counts
 from dynest.inference.chi_square import independent, whitening
 from dynest.moments.observed import DataMoments
-from dynest.runtime.files import decode, read_bytes
+from dynest.runtime.files import decode
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import blocks
 from dynest.spec.estimator import SmmSection
 from dynest.spec.reader import NUMBER
-from dynest.spec.spec import Spec
+from dynest.spec.spec import WEIGHTS_FILE, Spec
 
 RESAMPLES_A_MOMENT = 10
 """The default for optimal weights, whose inverse needs many more resamples than moments."""
@@ -101,9 +101,8 @@ class Weights:
         return whitening(covariance) @ np.eye(len(kept))[kept]
 
     def _from_file(self) -> Floats:
-        keys = ("estimator", "weighting", "file")
-        path = self.spec.file(*keys)
-        text, _ = decode(read_bytes(path, "file of weights", self.spec.place(*keys)), path)
+        path = self.spec.file(*WEIGHTS_FILE)
+        text, _ = decode(self.spec.self_contained().weights or b"", path)
         matrix = _read_matrix(text, self.data.names, Place(str(path)))[np.ix_(self.used, self.used)]
         scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
         scaled = matrix / np.outer(scale, scale)

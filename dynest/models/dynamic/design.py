@@ -105,8 +105,10 @@ class DynamicDesign:
                 found[name] = blank
         return found
 
-    def replicate(self, values: Floats, count: int, names: frozenset[str]) -> PanelRows:
-        return self._plain(count, names, "fit")(values)
+    def replicate(
+        self, values: Floats, count: int, names: frozenset[str], purpose: str = "fit"
+    ) -> PanelRows:
+        return self._plain(count, names, purpose)(values)
 
     def _plain(
         self, count: int, names: frozenset[str], purpose: str
@@ -124,7 +126,7 @@ class DynamicDesign:
         )
         agents = np.tile(np.arange(len(self.first)), count)
         calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
-        draws = Draws(self.shop.seed, purpose, len(agents), keep=purpose != "fit")
+        draws = Draws(self.shop.seed, purpose, len(agents), keep=purpose == "copies")
         simulator = Simulator(self.solver.space, calendar, draws, names)
         blanks = {name: np.tile(blank, count) for name, blank in self._blanks(names).items()}
         gapless = len(self.slots) == self.calendar.n_slots

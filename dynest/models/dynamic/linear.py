@@ -27,9 +27,12 @@ class PolicySystem:
         self.columns = successor.ravel()
         crowded = successor.size > size * size / 10 and size <= _MOST_DENSE_STATES
         self.cells = self.rows + self.columns * size if size <= _DENSE_STATES or crowded else None
+        self.forget()
+
+    def forget(self) -> None:
         # Several states that move at once fill a sparse factor in, but mix fast enough for an
         # iterative method. A long chain is the other way round.
-        self.try_krylov = size > _KRYLOV_STATES
+        self.try_krylov = self.size > _KRYLOV_STATES
 
     def solve(self, flows: Floats, impatience: Floats, right: Floats) -> tuple[Floats, Floats]:
         """The gaps and the level for each column of `right`.

@@ -3,9 +3,10 @@
 from collections import deque
 from collections.abc import Callable
 
-from dynest.arrays import Floats
+from dynest.arrays import Floats, Table
 from dynest.faults import Fault, not_yet
 from dynest.models.changes import Changes
+from dynest.models.dynamic.align import align_types
 from dynest.models.dynamic.design import DynamicDesign
 from dynest.models.dynamic.likelihood.build import (
     bind_data,
@@ -131,13 +132,19 @@ class DynamicModel:
         }
         return Output({"panel": table}, counts)
 
+    def sample(self, panel: Panel | None) -> Table:
+        return self.simulate(panel).tables["panel"]
+
+    def aligned(self, values: Floats) -> tuple[Floats, Floats]:
+        return align_types(self.structure, self.parameters, values)
+
     def likelihood(self, panel: Panel) -> Likelihood:
         return build_likelihood(self.shop, self.parameters, panel)
 
     def design(self, panel: Panel) -> Design:
         return DynamicDesign(self.shop, self.parameters, panel)
 
-    def returns(self, panel: Panel) -> None:
+    def returns(self, panel: Panel | None) -> None:
         return None
 
     def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:

@@ -18,6 +18,7 @@ from dynest.models.dynamic.bellman import Average, Bellman, Stage
 from dynest.models.dynamic.linear import PolicySystem
 from dynest.models.dynamic.space import Space
 from dynest.models.names import Point
+from dynest.runtime.warm import Snapshot
 
 DEFAULT_TOLERANCE = 1e-9
 MAX_NEWTON_STEPS = 500
@@ -71,6 +72,20 @@ class Solver:
     def forget(self) -> None:
         """Drop the last solution, from which the next search would start."""
         self._last = _Start(np.zeros(0), np.zeros(self.space.layers[0].size), 0.0, None)
+        if self._system is not None:
+            self._system.forget()
+
+    def memory(self) -> Snapshot:
+        if self._system is None:
+            return {}
+        last = {key: np.asarray(x) for key, x in vars(self._last).items() if x is not None}
+        return {**last, "krylov": np.array(self._system.try_krylov)}
+
+    def recall(self, memory: Snapshot) -> None:
+        self.forget()
+        if memory and self._system is not None:
+            level, self._system.try_krylov = float(memory["level"]), bool(memory["krylov"])
+            self._last = _Start(memory["free"], memory["gaps"], level, memory.get("slopes"))
 
     def sweep(self, point: Point, with_slopes: bool = False) -> Iterator[Solved]:
         """Each period from the last to the first. Only one is held in memory."""
@@ -136,7 +151,7 @@ class Solver:
             )
             hint = "Lower the discount, or raise solution.tolerance."
             raise InfeasibleError(Fault(message, self.bellman.structure.place, hint))
-        self._last = _Start(free, gaps, level, steps[:, 1:] if with_slopes else None)
+        self._last = _Start(free, gaps, level, steps[:, 1:].copy() if with_slopes else None)
         slopes = None
         if with_slopes:
             slopes = direct + np.asarray(stage.discount)[..., None] * stage.expected(steps[:, 1:])

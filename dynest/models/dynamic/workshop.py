@@ -49,7 +49,8 @@ class Workshop:
 
     def solver(self, space: Space, free: Sequence[str] = ()) -> Solver:
         bellman = Bellman(self.laws, self.integration, self.journal, free)
-        return Solver(bellman, space, self.settings.tolerance)
+        self.journal.warm.track(solver := Solver(bellman, space, self.settings.tolerance))
+        return solver
 
     def sweep(self, solver: Solver) -> Iterator[Solved]:
         """Solve at the spec's values, showing progress."""

@@ -68,13 +68,15 @@ class TreeDesign:
                 found[name] = np.where(blank, np.nan, 0.0)
         return found
 
-    def replicate(self, values: Floats, count: int, names: frozenset[str]) -> PanelRows:
+    def replicate(
+        self, values: Floats, count: int, names: frozenset[str], purpose: str = "fit"
+    ) -> PanelRows:
         self._refuse_unfinished()
         panel = self.records.panel
         covariates = {
             key: np.tile(column, count) for key, column in self.records.covariates.items()
         }
-        draws = Draws(self.seed, "fit", count * len(panel))
+        draws = Draws(self.seed, purpose, count * len(panel))
         careers = TreeSimulator(self.values).run(
             point_of(self.parameters, values), covariates, draws
         )

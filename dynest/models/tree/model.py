@@ -9,11 +9,12 @@ import numpy as np
 from dynest.arrays import Array, Floats, Table
 from dynest.faults import Fault, Faults, refusal
 from dynest.formula.evaluate import Bindings, Program, evaluate
-from dynest.formula.expr import apply, variables_of
+from dynest.formula.expr import apply
 from dynest.models.changes import Changes, changed_values
-from dynest.models.names import name_of, parameter_keys, point_of
+from dynest.models.names import name_of, point_of
 from dynest.models.protocols import DEFAULT_AGENTS, Capability, Likelihood, Output
 from dynest.models.samples import Design, Lives, representative_agents
+from dynest.models.tree.align import align_factors, loadings_of_factors
 from dynest.models.tree.design import TreeDesign
 from dynest.models.tree.likelihood import TreeLikelihood, default_nodes
 from dynest.models.tree.people import draw_covariates, read_covariates, read_records
@@ -25,7 +26,6 @@ from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 from dynest.runtime.streams import Draws
-from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
 
 STUDY_AGENTS = 50_000
@@ -36,7 +36,7 @@ class TreeModel:
     def __init__(self, spec: Spec, tree: Tree, journal: Journal) -> None:
         self.spec, self.tree, self.journal = spec, tree, journal
         self.parameters = replace(
-            spec.parameters.within(tree.bounds), mirrors=_loadings(tree, spec.parameters)
+            spec.parameters.within(tree.bounds), mirrors=loadings_of_factors(tree, spec.parameters)
         )
         self.seed = spec.document.seed
         solution = spec.document.solution
@@ -122,19 +122,30 @@ class TreeModel:
         }
         return Output({"solution": table}, {"n_states": len(nodes)})
 
-    def simulate(self, panel: Panel | None) -> Output:
+    def _careers(self, panel: Panel | None) -> tuple[Careers, Array]:
         population = self._population(panel, 0)
-        count = population.draws.count
-        ids: Array = np.arange(1, count + 1) if panel is None else panel.ids
+        ids = np.arange(1, population.draws.count + 1) if panel is None else panel.ids
+        return population.run(self.simulator, self.tree.point), ids
+
+    def sample(self, panel: Panel | None) -> Table:
+        return self.simulator.table(*self._careers(panel))
+
+    def simulate(self, panel: Panel | None) -> Output:
         with self.journal.timing("simulate"):
-            careers = population.run(self.simulator, self.tree.point)
+            careers, ids = self._careers(panel)
             tables = {
                 "panel": self.simulator.table(careers, ids),
                 "returns": Returns(self.values).table(careers),
             }
-        return Output(
-            tables, {"n_agents": count, "n_observations": count, "n_states": len(self.tree.nodes)}
-        )
+        counts = {
+            "n_agents": len(ids),
+            "n_observations": len(ids),
+            "n_states": len(self.tree.nodes),
+        }
+        return Output(tables, counts)
+
+    def aligned(self, values: Floats) -> tuple[Floats, Floats]:
+        return align_factors(self.tree, self.parameters, values)
 
     def likelihood(self, panel: Panel) -> Likelihood:
         factors = len(self.tree.factors)
@@ -150,7 +161,7 @@ class TreeModel:
             self.values, self.parameters, read_records(self.tree, panel, self.journal), self.seed
         )
 
-    def returns(self, panel: Panel) -> Callable[[Floats], Table] | None:
+    def returns(self, panel: Panel | None) -> Callable[[Floats], Table] | None:
         population, returns = self._population(panel, STUDY_AGENTS, keep=True), Returns(self.values)
         return lambda values: returns.table(
             population.run(self.simulator, point_of(self.parameters, values))
@@ -200,19 +211,6 @@ class TreeModel:
         titles = {node_code(node): node.name for node in tree.typed_nodes if not node.exits}
         visits = {node.name: careers.visited[node.name] for node in nodes if node.exits}
         return Lives(statistics, agent, 0 * agent, columns[NODE], titles, attributes, visits)
-
-
-def _loadings(tree: Tree, parameters: Parameters) -> tuple[tuple[int, ...], ...]:
-    """For each factor, the free parameters that appear in its loadings and nowhere else."""
-    others = variables_of(
-        [*tree.factors.values(), *(x for e in tree.equations for x in (e.intercept, e.sd))]
-    )
-    keys = parameter_keys(parameters)
-    used = [
-        variables_of(e.loadings[n] for e in tree.equations) - others
-        for n in range(len(tree.factors))
-    ]
-    return tuple(tuple(n for n in parameters.free if keys[n] in own) for own in used)
 
 
 class _Population:

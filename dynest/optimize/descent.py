@@ -1,6 +1,6 @@
-"""Run the stages of a search, each from one or several starts."""
+"""Run one stage of a search from one start."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,7 +12,6 @@ from dynest.optimize.bhhh import bhhh_steps
 from dynest.optimize.coordinates import Coordinates
 from dynest.optimize.problem import Criterion, LeastSquares, Position, Problem, Slope
 from dynest.runtime.journal import Journal, Report
-from dynest.runtime.streams import stream
 from dynest.spec.estimator import Stage
 from dynest.spec.parameters import Parameters
 
@@ -23,7 +22,7 @@ _FAR = 0.05
 """A gradient measure above this share of the observations shows a start too poor for BHHH."""
 _ITERATIONS_ON_ONE_SCALE = 30
 _MOST_ROUNDS = 40
-_PERTURBATION_TRIES = 20
+_LOG_HEADING = f"{'iteration':>9} {'criterion':>20} {'gradient measure':>18}"
 
 
 @dataclass(frozen=True)
@@ -38,13 +37,10 @@ class Run:
     exhausted: bool
 
 
-class Search:
-    def __init__(
-        self, criterion: Criterion, parameters: Parameters, seed: int, journal: Journal
-    ) -> None:
+class Descent:
+    def __init__(self, criterion: Criterion, parameters: Parameters, journal: Journal) -> None:
         self.criterion = criterion
         self.parameters = parameters
-        self.seed = seed
         self.journal = journal
         self.runs: list[Run] = []
 
@@ -53,43 +49,7 @@ class Search:
         coordinates = Coordinates(self.parameters, values)
         return Problem(self.criterion, coordinates).position(coordinates.start, slope)
 
-    def run(self, here: Position, stages: Sequence[Stage]) -> Position:
-        for number, stage in enumerate(stages):
-            if stage.name != "none" and len(here.x):
-                starts = [
-                    here,
-                    *(self._perturbed(here, stage, (number, n)) for n in range(1, stage.starts)),
-                ]
-                ends = [
-                    self._with_fallback(start, stage, n)
-                    for n, start in enumerate(starts, 1)
-                    if start
-                ]
-                if len(ends) < len(starts):
-                    lost = len(starts) - len(ends)
-                    self.journal.warn(
-                        f"The model was undefined at {lost} of {stage.starts} starts."
-                    )
-                # A later start must do better than rounding error, which keeps the types' order.
-                best = min(end.value for end in ends) + 1e-7 * self.criterion.unit
-                here = next(end for end in ends if end.value <= best)
-        return here
-
-    def _perturbed(self, here: Position, stage: Stage, name: tuple[int, int]) -> Position | None:
-        bounds, criterion = here.problem.coordinates, self.criterion
-        noise = np.array(
-            [stream(self.seed, "start", *name, each).standard_normal() for each in bounds.names]
-        )
-        # A parameter at 0 has no size of its own; it gets what moves one row's likelihood.
-        natural = np.minimum(here.scale * np.sqrt(criterion.size / criterion.unit), 1.0)
-        step = stage.spread * noise * np.maximum(np.abs(here.x), natural)
-        step = np.clip(step, 0.9 * (bounds.lower - here.x), 0.9 * (bounds.upper - here.x))
-        for halvings in range(_PERTURBATION_TRIES):
-            if (there := here.problem.at(here.x + step / 2**halvings)) is not None:
-                return there
-        return None
-
-    def _with_fallback(self, start: Position, stage: Stage, number: int) -> Position:
+    def run(self, start: Position, stage: Stage, number: int = 1) -> Position:
         end = self._mirrored(self._run_stage(start, stage, number), stage, number)
         lost = end.effective.sum() < start.effective.sum()
         stalled = end.measure > self.criterion.precision.passes
@@ -130,8 +90,10 @@ class Search:
         which = f", start {start} of {stage.starts}" if stage.starts > 1 else ""
         least_gain = (precision.aim if precision.is_rough else 1e-9) * self.criterion.unit
         with self.journal.progress.task(f"Estimating ({stage.name}{which})", None) as report:
+            log = self.journal.session.log
+            log(f"{stage.name}{which}\n{_LOG_HEADING}\n{_log_line(0, here.value, here)}")
             watch = _Watch(
-                stage.max_iterations or default, stage.tolerance or precision.aim, report
+                stage.max_iterations or default, stage.tolerance or precision.aim, report, log
             )
             # A stalled search often moves again with fresh scales and coordinates.
             for _ in range(_MOST_ROUNDS):
@@ -142,14 +104,24 @@ class Search:
                 evaluations += here.problem.evaluations
                 if before.value - here.value <= least_gain:
                     break
+        for position in self.parameters.free:
+            log(f"  {self.parameters.entries[position].name} = {here.values[position]:.8g}")
+        log("")
         self.runs.append(
             Run(stage.name, start, watch.iterations, evaluations, here.value, watch.exhausted)
         )
         return self.position(here.values, here.slope)
 
 
+def _log_line(iteration: int, value: float, position: Position | None) -> str:
+    return f"{iteration:9d} {value:20.8f}" + (f" {position.measure:18.2e}" if position else "")
+
+
 class _Watch:
-    def __init__(self, limit: int, tolerance: float, report: Report) -> None:
+    def __init__(
+        self, limit: int, tolerance: float, report: Report, log: Callable[[str], None]
+    ) -> None:
+        self.log = log
         self.limit = limit
         self.tolerance = tolerance
         self.report = report
@@ -161,6 +133,7 @@ class _Watch:
 
     def __call__(self, value: float, position: Position | None) -> bool:
         self.iterations += 1
+        self.log(_log_line(self.iterations, value, position))
         gradient = f", gradient measure {position.measure:.1e}" if position else ""
         self.report(
             self.iterations, f"iteration {self.iterations}, criterion {value:.6f}{gradient}"

@@ -1,0 +1,186 @@
+"""Run the stages of a search. Several starts, and bootstrap resamples, are batches of tasks."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.estimators.method import Recipe, SampleCriterion
+from dynest.faults import InfeasibleError
+from dynest.inference.bootstrap import resample_counts
+from dynest.optimize import verdict
+from dynest.optimize.descent import Descent, Run
+from dynest.optimize.problem import Position
+from dynest.optimize.replay import recorded
+from dynest.optimize.start import checked_start, perturbed, scattered
+from dynest.runtime.journal import Journal
+from dynest.runtime.session import Batch
+from dynest.runtime.warm import Snapshot
+from dynest.spec.estimator import Stage
+from dynest.spec.parameters import Parameters
+from dynest.spec.spec import Spec
+
+MAIN_SEARCH = "search"
+_RESAMPLE_AIM = 1e-4
+"""A resample's estimate need only be within a hundredth of a standard error."""
+
+
+def is_searching(spec: Spec) -> bool:
+    stages = spec.settings.optimizer
+    return bool(spec.parameters.free) and any(stage.name != "none" for stage in stages)
+
+
+def sharded_stage(spec: Spec) -> int | None:
+    """The stage whose starts shards divide. With a bootstrap they divide that instead."""
+    several = [
+        n for n, s in enumerate(spec.settings.optimizer) if s.starts > 1 and s.name != "none"
+    ]
+    return several[-1] if several and spec.settings.standard_errors != "bootstrap" else None
+
+
+class Search:
+    def __init__(
+        self, recipe: Recipe, criterion: SampleCriterion, parameters: Parameters, journal: Journal
+    ) -> None:
+        self.recipe, self.criterion, self.parameters = recipe, criterion, parameters
+        self.journal, self.spec = journal, recipe.spec
+        self.runs: list[Run] = []
+
+    @contextmanager
+    def _descent(self, name: str) -> Iterator[Descent]:
+        criterion = recorded(self.criterion, name, self.journal)
+        try:
+            yield Descent(criterion, self.parameters, self.journal)
+        finally:
+            criterion.save()
+
+    def run(self) -> tuple[Position, Position]:
+        """The start and the end."""
+        with self._descent(MAIN_SEARCH) as descent:
+            here = start = checked_start(descent, self.criterion)
+            if self.spec.perturbation and is_searching(self.spec):
+                here = start = perturbed(start, self.spec.perturbation, self.spec.document.seed)
+            for number, stage in enumerate(self.spec.settings.optimizer):
+                if stage.name != "none" and len(here.x):
+                    several = stage.starts > 1
+                    here = (
+                        self._best(descent, here, number) if several else descent.run(here, stage)
+                    )
+        self.runs = descent.runs
+        # What follows is not part of the record.
+        return start, Descent(self.criterion, self.parameters, self.journal).position(
+            here.values, here.slope
+        )
+
+    def _batch(
+        self, name: str, count: int, task: Callable[..., Any], values: Floats, sharded: bool
+    ) -> Batch:
+        recipe = replace(self.recipe, spec=self.spec.self_contained())
+        setup = partial(_base_on_worker, recipe, values)
+        return Batch(name, count, task, _Base(self, values), setup, _described, sharded)
+
+    def _best(self, descent: Descent, here: Position, number: int) -> Position:
+        stage, task = self.spec.settings.optimizer[number], partial(_from_start, number)
+        name, sharded = f"stage {number + 1}, start", number == sharded_stage(self.spec)
+        batch = self._batch(name, stage.starts, task, here.values, sharded)
+        if self.journal.session.workers is None:  # each start shows its own progress
+            results = self.journal.session.run(batch, lambda done, note: None)
+        else:
+            results = self.journal.run("Searching from several starts", batch)
+        ends = {n: end for n, end in enumerate(results, 1) if end}
+        if lost := stage.starts - len(ends):
+            self.journal.warn(f"The model was undefined at {lost} of {stage.starts} starts.")
+        descent.runs += [Run(**run) for end in ends.values() for run in end["runs"]]
+        # A later start must do better than rounding error, which keeps the types' order.
+        least = min(end["criterion"] for end in ends.values()) + 1e-7 * self.criterion.unit
+        start, best = next(item for item in ends.items() if item[1]["criterion"] <= least)
+        self.journal.warm.clear()
+        values = np.array(best["values"])
+        here = descent.position(values, descent.criterion.slope(values))
+        # A rough criterion's slopes differ a little when they are taken afresh.
+        slipped = best["measure"] <= self.criterion.precision.passes < here.measure
+        return descent.run(here, stage, start) if slipped else here
+
+    def from_start(self, base: "_Base", stage_number: int, number: int) -> dict[str, Any] | None:
+        stage, name = (
+            self.spec.settings.optimizer[stage_number],
+            f"start-{stage_number + 1}-{number}",
+        )
+        slope = base.restore().slope
+        with self._descent(name) as descent:
+            start: Position | None = descent.position(base.values, slope)
+            if start and number > 1:
+                seed = self.spec.document.seed
+                start = scattered(start, stage.spread, seed, stage_number, number - 1)
+            end = start and descent.run(start, stage, number)
+        if self.journal.session.checkpoint:
+            self.journal.session.checkpoint.drop_search(name)
+        return {**_ended(end), "runs": [asdict(run) for run in descent.runs]} if end else None
+
+    def resample(self, estimates: Floats, count: int) -> list[Floats]:
+        """Estimates from those of so many resamples in which the search converges."""
+        batch = self._batch("resample", count, _from_resample, estimates, sharded=True)
+        results = self.journal.run("Bootstrapping", batch)
+        self.journal.warm.clear()
+        return [np.array(end["values"]) for end in results if end]
+
+
+@dataclass
+class _Base:
+    """Where every task of a batch begins, with the same memory on whichever worker."""
+
+    search: Search
+    values: Floats
+
+    @cached_property
+    def _fresh(self) -> tuple[Position, Snapshot]:
+        search = self.search
+        search.journal.warm.clear()
+        slope = search.criterion.slope(self.values)
+        descent = Descent(search.criterion, search.parameters, search.journal)
+        return descent.position(self.values, slope), search.journal.warm.snapshot()
+
+    def restore(self) -> Position:
+        position, memory = self._fresh
+        self.search.journal.warm.restore(memory)
+        return position
+
+
+def _base_on_worker(recipe: Recipe, values: Floats) -> _Base:
+    journal = Journal()
+    return _Base(Search(recipe, *recipe.make(journal), journal), values)
+
+
+def _from_start(stage_number: int, base: _Base, number: int) -> dict[str, Any] | None:
+    return base.search.from_start(base, stage_number, number)
+
+
+def _from_resample(base: _Base, number: int) -> dict[str, Any] | None:
+    search, unidentified = base.search, verdict.identify(base.restore()).unidentified.sum()
+    seed, agents = search.spec.document.seed, search.criterion.agents
+    counts = resample_counts(seed, "estimates", number - 1, agents)
+    criterion = search.criterion.resampled(counts, base.values)
+    precision = criterion.precision = replace(
+        criterion.precision,
+        aim=max(criterion.precision.aim, _RESAMPLE_AIM),
+        passes=max(criterion.precision.passes, 100 * _RESAMPLE_AIM),
+    )
+    descent = Descent(criterion, search.parameters, Journal())
+    try:
+        end = descent.run(descent.position(base.values, criterion.slope(base.values)), Stage())
+    except InfeasibleError:
+        return None
+    identified = verdict.identify(end).unidentified.sum() <= unidentified
+    return _ended(end) if identified and end.measure <= precision.passes else None
+
+
+def _ended(end: Position) -> dict[str, Any]:
+    return {"values": end.values.tolist(), "criterion": end.value, "measure": end.measure}
+
+
+def _described(end: dict[str, Any] | None) -> str:
+    return f"criterion {end['criterion']:.8f}" if end else "failed"

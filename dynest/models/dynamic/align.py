@@ -1,0 +1,109 @@
+"""Relabel latent types so that estimates can be compared with the truth.
+
+Swapping two types' labels leaves the likelihood as it was. The rule here takes the labelling
+whose payoffs and probabilities are closest to the truth's. It then solves for the parameters
+that give exactly that relabelled model, however the spec writes its types.
+"""
+
+from itertools import permutations
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.formula.calculus import Jacobian
+from dynest.formula.evaluate import Program
+from dynest.formula.operations import Numbers
+from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
+from dynest.models.names import free_keys, point_of
+from dynest.runtime.streams import stream
+from dynest.spec.parameters import Parameters
+
+MOST_TYPES = 6
+_POINTS = 200
+_NEWTON_STEPS = 50
+
+
+def align_types(structure: Structure, truth: Parameters, values: Floats) -> tuple[Floats, Floats]:
+    """The relabelled values, and their derivatives in the given ones (free, free)."""
+    slopes = np.eye(len(truth.free))
+    for trait in structure.traits:
+        if trait.latent and trait.lottery and len(trait.lottery.probs) <= MOST_TYPES:
+            found = _Primitives(structure, truth).relabelled(
+                trait.variable.key, len(trait.lottery.probs), values
+            )
+            if found is not None:
+                values, slopes = found[0], found[1] @ slopes
+    return values, slopes
+
+
+class _Primitives:
+    """All that the model is made of, at fixed random states, choices and shocks."""
+
+    def __init__(self, structure: Structure, truth: Parameters) -> None:
+        self.truth = truth
+        lotteries = [
+            *structure.offers,
+            *structure.events,
+            *(state.start for state in structure.states),
+        ]
+        lotteries += [trait.lottery for trait in structure.traits if trait.lottery]
+        exprs = [each.probability for each in lotteries] + [
+            each.payoff for each in structure.alternatives
+        ]
+        exprs += [
+            structure.discount,
+            *structure.family_settings,
+            *structure.normals.values(),
+            *structure.correlations.values(),
+        ]
+        exprs += [each.variable.value for each in structure.outcomes if not each.variable.labels]
+        self.program, self.jacobian = Program(exprs), Jacobian(exprs, free_keys(truth))
+        sizes = {
+            own.key: 10 if own.support is None else len(own.support)
+            for own in structure.coordinates
+        }
+        sizes |= {each.key: len(each.probs) for each in lotteries}
+        sizes |= {CHOICE: len(structure.alternatives), PERIOD: structure.horizon or 1}
+        self.points = {
+            key: stream(0, "align", key).integers(size, size=_POINTS) + 0.0
+            for key, size in sizes.items()
+        }
+        self.points |= {
+            key: stream(0, "align", key).normal(0, 0.1, _POINTS) for key in structure.normals
+        }
+
+    def at(self, values: Floats, changed: dict[str, Numbers]) -> tuple[Floats, Floats]:
+        """Flat values, and their derivatives. Those that are undefined count as 0."""
+        bindings = {**self.points, **point_of(self.truth, values), **changed}
+        table = np.array([x + np.zeros(_POINTS) for x in self.program(bindings)])
+        slopes = np.zeros((*table.shape, len(self.truth.free)))
+        for row, column, slope in self.jacobian(bindings):
+            slopes[row, :, column] = slope
+        usable = np.isfinite(table) & np.isfinite(slopes).all(axis=2)
+        return np.where(usable, table, 0.0).ravel(), np.where(
+            usable[..., None], slopes, 0.0
+        ).reshape(table.size, -1)
+
+    def relabelled(self, key: str, size: int, values: Floats) -> tuple[Floats, Floats] | None:
+        """None if the labels are right, or if no parameters give the relabelled model."""
+        wanted, _ = self.at(self.truth.values, {})
+        scale = np.repeat(np.abs(wanted.reshape(-1, _POINTS)).mean(axis=1) + 1e-12, _POINTS)
+        labels = [
+            np.array(order, dtype=np.float64)[self.points[key].astype(int)]
+            for order in permutations(range(size))
+        ]
+        best = int(
+            np.argmin(
+                [np.sum(((self.at(values, {key: x})[0] - wanted) / scale) ** 2) for x in labels]
+            )
+        )
+        if best == 0:
+            return None
+        (target, in_given), found = self.at(values, {key: labels[best]}), self.truth.values
+        for _ in range(_NEWTON_STEPS):
+            reached, slopes = self.at(found, {})
+            inverse = np.linalg.pinv(slopes / scale[:, None], 1e-12) / scale
+            if np.abs((reached - target) / scale).max() < 1e-9:
+                return found, inverse @ in_given
+            found[self.truth.free] += inverse @ (target - reached)
+        return None

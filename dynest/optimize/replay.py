@@ -1,0 +1,126 @@
+"""Checkpoint a search by recording its evaluations.
+
+Every optimizer here is deterministic. So a resumed search starts from the beginning, is handed the
+recorded results in an instant, and goes on where the record ends. No optimizer's own state is
+needed. If it asks for anything else than was recorded, the rest of the record is dropped.
+"""
+
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.faults import InfeasibleError
+from dynest.optimize.problem import Criterion, LeastSquares, Slope, Squares
+from dynest.runtime.journal import Journal
+from dynest.runtime.warm import Snapshot
+
+_LEAST_SECONDS_BETWEEN_SAVES = 1.0
+_SHARE_OF_TIME_SAVING = 0.05
+_WARM = "warm."
+_UNDEFINED = np.zeros(0)
+
+
+def recorded(criterion: Criterion, name: str, journal: Journal) -> "Recorded":
+    kind = _RecordedSquares if isinstance(criterion, LeastSquares) else Recorded
+    return kind(criterion, name, journal)
+
+
+class Recorded:
+    """A criterion. Each result passes through a flat array, so that a replay has the same bits."""
+
+    def __init__(self, criterion: Criterion, name: str, journal: Journal) -> None:
+        self.criterion, self.name, self.journal = criterion, name, journal
+        self.size, self.unit, self.precision = criterion.size, criterion.unit, criterion.precision
+        self._checkpoint = journal.session.checkpoint
+        saved = self._checkpoint.search(name) if self._checkpoint else {}
+        self._record: list[tuple[int, Floats]] = []
+        if saved:
+            results = np.split(saved["results"], saved["ends"][:-1])
+            self._record = list(zip(saved["keys"].tolist(), results, strict=True))
+        warm = {key.removeprefix(_WARM): x for key, x in saved.items() if key.startswith(_WARM)}
+        # One assignment moves both, so that an interruption cannot part them.
+        self._latest: tuple[int, Snapshot] = (len(self._record), warm)
+        self._position, self._saved = 0, len(self._record)
+        self._next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
+
+    def value(self, values: Floats) -> float:
+        return float(
+            self._result("value", values, lambda x: np.array([self.criterion.value(x)]))[0]
+        )
+
+    def slope(self, values: Floats) -> Slope:
+        return _unpacked(self._result("slope", values, lambda x: _packed(self.criterion.slope(x))))
+
+    def _result(self, kind: str, values: Floats, compute: Callable[[Floats], Floats]) -> Floats:
+        digest = hashlib.blake2b(kind.encode() + values.tobytes(), digest_size=7).digest()
+        key, position = int.from_bytes(digest, "little"), self._position
+        self._position += 1
+        if position < len(self._record) and self._record[position][0] == key:
+            if self._position == len(self._record):
+                self.journal.warm.restore(self._latest[1])
+            if not len(result := self._record[position][1]):
+                raise InfeasibleError
+            return result.copy()
+        started = time.monotonic()
+        try:
+            result = compute(values)
+        except InfeasibleError:
+            if position:
+                self._keep(key, _UNDEFINED)
+            else:  # it may be the user's own start, whose fault a resumed run must show in full
+                self._position = 0
+            raise
+        self._keep(key, result)
+        self.journal.session.check_time(time.monotonic() - started)
+        return result.copy()
+
+    def _keep(self, key: int, result: Floats) -> None:
+        if self._checkpoint is not None:
+            self._record[self._position - 1 :] = [(key, result)]
+            self._latest = (self._position, self.journal.warm.snapshot())
+            if time.monotonic() > self._next_save:
+                self.save()
+
+    def save(self) -> None:
+        (count, warm), started = self._latest, time.monotonic()
+        if self._checkpoint is not None and count != self._saved:
+            keys, results = zip(*self._record[:count], strict=True)
+            arrays = {
+                "keys": np.array(keys),
+                "results": np.concatenate(results),
+                "ends": np.cumsum([len(each) for each in results]),
+                **{_WARM + key: x for key, x in warm.items()},
+            }
+            self._checkpoint.save_search(self.name, arrays)
+            self._saved = count
+        now = time.monotonic()
+        pause = max(_LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SHARE_OF_TIME_SAVING)
+        self._next_save = now + pause
+
+
+class _RecordedSquares(Recorded):
+    def residuals(self, values: Floats) -> Floats:
+        assert isinstance(self.criterion, LeastSquares)
+        return self._result("residuals", values, self.criterion.residuals)
+
+
+def _packed(slope: Slope) -> Floats:
+    squares = astuple(slope.squares) if slope.squares else ()
+    sizes = [len(slope.gradient), *((len(squares[0]), len(squares[3])) if squares else (-1, -1))]
+    parts: tuple[Any, ...] = (sizes, slope.value, slope.gradient, slope.curvature, *squares)
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def _unpacked(flat: Floats) -> Slope:
+    size, residuals, moments = flat[:3].astype(int)
+    shapes = [(size,), (size, size)]
+    if residuals >= 0:
+        shapes += [(residuals,), (residuals, size), (size, size), (moments, size)]
+    pieces = np.split(flat[4:], np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+    gradient, curvature, *squares = (x.reshape(s) for x, s in zip(pieces, shapes, strict=True))
+    return Slope(float(flat[3]), gradient, curvature, Squares(*squares) if squares else None)

@@ -1,0 +1,63 @@
+"""The criterion at the spec's values, and the same criterion under other settings."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.estimators.method import Recipe, SampleCriterion
+from dynest.estimators.registry import method_of
+from dynest.inference.covariance import inverse
+from dynest.models.protocols import Model
+from dynest.optimize import verdict
+from dynest.optimize.descent import Descent
+from dynest.optimize.start import checked_start
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.spec.load import changed_spec
+from dynest.spec.spec import Spec
+
+
+class Probe:
+    def __init__(self, spec: Spec, model: Model, panel: Panel, journal: Journal) -> None:
+        self.spec, self.panel, self.journal = spec, panel, journal
+        self.method, self.parameters = method_of(spec), model.parameters
+        self.values = model.parameters.values
+        self.criterion = self.method.criterion(spec, model, panel, journal)
+        self.here = checked_start(Descent(self.criterion, self.parameters, journal), self.criterion)
+        self.coordinates = self.here.problem.coordinates
+        self.found = verdict.identify(self.here)
+        self.names = [self.parameters.entries[n].name for n in self.parameters.free]
+        self.jacobian = self.coordinates.jacobian(self.here.x)
+
+    def has_setting(self, key: str) -> bool:
+        return key in type(self.spec.settings).model_fields
+
+    def under(self, settings: Mapping[str, object]) -> SampleCriterion:
+        recipe = Recipe(self.method.criterion, changed_spec(self.spec, settings), self.panel)
+        return recipe.make(Journal())[0]
+
+    def response(self, hessian: Floats | None = None) -> Floats:
+        """(free parameter, free parameter): how estimates move when the gradient does.
+
+        It is NaN for those that are not identified or are on a bound.
+        """
+        inside = self.found.interior
+        core = None if hessian is None else inverse(hessian, self.found.flat_directions)
+        if core is None:
+            core = inverse(self.here.curvature[np.ix_(inside, inside)], self.found.flat_directions)
+        directions = self.jacobian[:, inside]
+        response = (
+            np.zeros((len(self.names),) * 2) if core is None else -directions @ core @ directions.T
+        )
+        unknown = (self.jacobian[:, self.found.unidentified] != 0).any(axis=1)
+        response[unknown | ~response.any(axis=1)] = np.nan
+        return response
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Standard errors from the curvature alone, as a yardstick."""
+        slope, response = self.here.slope, self.response()
+        noise = slope.squares.noise if slope.squares else slope.curvature * self.criterion.unit
+        return np.sqrt(((response @ noise) * response).sum(axis=1))

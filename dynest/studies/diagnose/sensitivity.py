@@ -1,0 +1,93 @@
+"""How the estimates move, to first order, with the data's moments and with fixed parameters.
+
+For moments this is the matrix (G'WG)^-1 G'W of Andrews, Gentzkow and Shapiro (2017).
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from dynest.arrays import Floats, Table
+from dynest.estimators.method import MatchesMoments
+from dynest.faults import InputError, listing
+from dynest.models.protocols import Output
+from dynest.optimize import verdict
+from dynest.optimize.problem import Criterion, LeastSquares
+from dynest.spec.parameters import Parameter
+from dynest.studies.diagnose.probe import Probe
+
+_STEP = 1e-6
+_ROUGH_STEP = 0.02
+
+
+def to_moments(probe: Probe) -> Output:
+    criterion, squares = probe.criterion, probe.here.slope.squares
+    if not isinstance(criterion, MatchesMoments) or squares is None:
+        return Output({})
+    sensitivity = probe.response() @ (-2 * squares.jacobian.T @ criterion.root)
+    table = {
+        **_pairs("parameter", probe.names, "moment", criterion.names),
+        "sensitivity": sensitivity.ravel(),
+        "standardized": (sensitivity * criterion.sds / probe.errors[:, None]).ravel(),
+    }
+    return Output({"sensitivity": table})
+
+
+def to_fixed_parameters(probe: Probe) -> Output:
+    if not (fixed := [entry for entry in probe.parameters if entry.fixed]):
+        return Output({})
+    # The outer product of scores is the Hessian only if the model is right.
+    exact = probe.here.slope.squares is None
+    response = probe.response(verdict.hessian(probe.here, probe.found.interior) if exact else None)
+    found = {}
+    with probe.journal.progress.task("Moving the fixed parameters", len(fixed)) as report:
+        for done, entry in enumerate(fixed, 1):
+            if (pull := _pull(probe, entry)) is not None:
+                found[entry] = response @ pull
+            report(done, "")
+    if stuck := [entry.name for entry in fixed if entry not in found]:
+        probe.journal.warn(
+            f"There is no sensitivity to {listing(stuck)}, which cannot move a little."
+        )
+    if not found:
+        return Output({})
+    derivatives, values = np.array([*found.values()]), np.array([[e.value] for e in found])
+    table = {
+        **_pairs("fixed", [entry.name for entry in found], "parameter", probe.names),
+        "derivative": derivatives.ravel(),
+        "standardized": (derivatives * np.abs(values) / 100 / probe.errors).ravel(),
+    }
+    return Output({"fixed_sensitivity": table})
+
+
+def _pull(probe: Probe, entry: Parameter) -> Floats | None:
+    """The derivative of the criterion's gradient in a fixed parameter."""
+    position, keys = probe.parameters.entries.index(entry), ".".join(map(str, entry.keys))
+    relative = _ROUGH_STEP if probe.criterion.precision.is_rough else _STEP
+    sides = {}
+    for step in relative * max(abs(entry.value), 0.1) * np.array([1, -1]):
+        values = probe.values + step * (np.arange(len(probe.values)) == position)
+        moved = {"value": values[position], "fixed": True, "lower": -np.inf, "upper": np.inf}
+        with suppress(InputError):
+            criterion = probe.under({f"{keys}.{key}": x for key, x in moved.items()})
+            sides[step] = _gradient(probe, criterion, values)
+    if len(sides) == 1:
+        sides[0.0] = _gradient(probe, probe.criterion, probe.values)
+    if not sides:
+        return None
+    (one, at_one), (other, at_other) = sides.items()
+    return (at_one - at_other) / (one - other)
+
+
+def _gradient(probe: Probe, criterion: Criterion, values: Floats) -> Floats:
+    """That of a sum of squares holds its Jacobian fixed, as Gauss-Newton does."""
+    if isinstance(criterion, LeastSquares) and (squares := probe.here.slope.squares):
+        return 2 * criterion.residuals(values) @ squares.jacobian
+    return criterion.slope(values).gradient
+
+
+def _pairs(outer: str, outers: list[str], inner: str, inners: list[str]) -> Table:
+    return {
+        outer: np.repeat(np.array(outers, dtype=object), len(inners)),
+        inner: np.tile(np.array(inners, dtype=object), len(outers)),
+    }

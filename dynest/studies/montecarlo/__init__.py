@@ -1,0 +1,1 @@
+"""Monte Carlo: simulate at the truth, estimate, and compare."""

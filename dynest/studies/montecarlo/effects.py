@@ -1,0 +1,67 @@
+"""Returns and counterfactual effects as a function of the parameters, on one fixed population."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.models.build import build_model
+from dynest.models.protocols import DEFAULT_AGENTS
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.spec.load import changed_spec
+from dynest.spec.spec import Spec
+from dynest.studies.counterfactual import comparison_at
+from dynest.studies.samples import simulate_sample
+
+_TIMES_THE_SAMPLE = 3
+_LEAST_ROWS = 20_000
+"""The truth's effects use the same people and draws, so most of their noise cancels."""
+_STATISTICS = ("share[", "periods[", "mean[")
+
+
+class Effects:
+    def __init__(self, spec: Spec, design: Panel | None, wanted: bool) -> None:
+        self._journal = Journal()
+        self._parts: list[Callable[[Floats], dict[str, float]]] = []
+        if wanted and design is None:
+            times = max(_TIMES_THE_SAMPLE, -(-_LEAST_ROWS // len(simulate_sample(spec, None))))
+            agents = times * (spec.document.simulation.agents or DEFAULT_AGENTS)
+            spec = changed_spec(spec, {"simulation.agents": agents})
+        model = build_model(spec, self._journal)
+        self.parameters = model.parameters
+        if wanted and (returns := model.returns(design)):
+
+            def typical_returns(values: Floats) -> dict[str, float]:
+                rows = zip(*returns(values).values(), strict=True)
+                return {
+                    f"{node}: {measure}": x
+                    for node, group, measure, kind, x in rows
+                    if group == "all" and kind != "mean" and measure != "people"
+                }
+
+            self._parts.append(typical_returns)
+        if wanted and spec.document.counterfactuals:
+            compare = comparison_at(spec, model, design, self._journal)
+            self._parts.append(
+                lambda values: {
+                    ": ".join(key): new - old
+                    for key, (old, new) in compare(values)[0].items()
+                    if key[1].startswith(_STATISTICS)
+                }
+            )
+        # What is exactly 0, as a last node's option value is, has nothing to recover.
+        self.at_values = {
+            name: x
+            for name, x in self._all(model.parameters.values).items()
+            if np.isfinite(x) and x != 0
+        }
+        self.names = list(self.at_values)
+
+    def _all(self, values: Floats) -> dict[str, float]:
+        self._journal.warm.clear()
+        return {name: x for part in self._parts for name, x in part(values).items()}
+
+    def __call__(self, values: Floats) -> Floats:
+        found = self._all(values)
+        return np.array([found.get(name, np.nan) for name in self.names])

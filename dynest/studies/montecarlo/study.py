@@ -1,0 +1,148 @@
+"""Run the replications and put their results together."""
+
+from collections import defaultdict
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from dynest.arrays import Floats, Table
+from dynest.faults import InputError, counted
+from dynest.models.protocols import Output
+from dynest.models.shares import stacked
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.runtime.session import Batch
+from dynest.spec.spec import Spec
+from dynest.studies.intervals import full_covariance, linearized
+from dynest.studies.montecarlo.effects import Effects
+from dynest.studies.montecarlo.findings import failures, findings, imprecise, wrong_sizes
+from dynest.studies.montecarlo.replication import Replicator, make_plan
+from dynest.studies.montecarlo.summary import Draws, rejections, summary_table
+
+_TRIAL_SAMPLES = 3
+FEW_REPLICATIONS = 50
+
+
+def montecarlo(spec: Spec, design: Panel | None, journal: Journal) -> Output:
+    count = spec.document.montecarlo.replications
+    with journal.timing("build"):
+        replicator = Replicator(plan := make_plan(spec, design))
+        agents = _try_out(replicator, journal)
+        true_effects = Effects(spec, design, plan.with_effects).at_values
+    setup = partial(Replicator, plan)
+    batch = Batch("replication", count, Replicator.replicate, replicator, setup, _described, True)
+    with journal.timing("replicate"):
+        results = journal.run("Replicating", batch)
+
+    parts: dict[str, list[Table]] = defaultdict(list)
+    verdicts, counts, truth = [], {}, {entry.name: entry.value for entry in spec.parameters}
+    for name, variant in plan.variants.items():
+        runs = [result[name] for result in results]
+        good = [run for run in runs if run["status"] == "converged"]
+        names = [variant.parameters.entries[n].name for n in variant.parameters.free]
+        draws = {"montecarlo": Draws(name, names, truth, *_estimates(variant, good), count)}
+        if good and "effects" in good[0]:
+            with journal.timing("inference"):
+                found = _effects(
+                    effects := replicator.effects(name), good, spec.document.seed, journal
+                )
+            draws["montecarlo_effects"] = Draws(name, effects.names, true_effects, *found, count)
+        tables = {key: summary_table(each) for key, each in draws.items()}
+        faults = [*failures(name, runs), *(text for t in tables.values() for text in findings(t))]
+        tables["montecarlo_tests"] = rejections(name, [run["p_values"] for run in good])
+        faults += wrong_sizes(tables["montecarlo_tests"])
+        verdicts += faults or [
+            f"{name}: nothing shows a bias or a wrong interval beyond Monte Carlo error."
+        ]
+        verdicts += imprecise(tables["montecarlo"])
+        tables["replications"] = _replications(name, names, runs, *_estimates(variant, runs))
+        for key, table in tables.items():
+            parts[key] += [table] if len(table["variant"]) else []
+        relabelled = sum(run["relabelled"] for run in good)
+        counts[name] = {"attempted": count, "converged": len(good), "relabelled": relabelled}
+    if count < FEW_REPLICATIONS:
+        journal.warn(f"With {counted(count, 'replication')}, only gross faults can show.")
+    summary = {
+        "n_replications": count,
+        "n_agents": agents,
+        "variants": counts,
+        "findings": verdicts,
+    }
+    return Output({key: stacked(tables) for key, tables in parts.items() if tables}, summary)
+
+
+def _described(result: dict[str, Any]) -> str:
+    return "; ".join(
+        f"{name} {run['status']} {run['note']}".strip() for name, run in result.items()
+    )
+
+
+def _try_out(replicator: Replicator, journal: Journal) -> int:
+    """A fault of the spec shows in every sample, and should not cost a whole study.
+
+    Returns the number of agents in a sample.
+    """
+    sample = cache(lambda number: replicator.sample(number)[1])
+    for name in replicator.plan.variants:
+        for number in range(1, _TRIAL_SAMPLES + 1):
+            try:
+                warnings = replicator.check(name, sample(number))
+            except InputError:
+                if number == _TRIAL_SAMPLES:
+                    raise
+            else:
+                for warning in (each for each in warnings if each not in journal.warnings):
+                    journal.warn(f"{name}, in sample {number}: {warning}")
+                break
+    return int(sample(1)["id"].nunique())
+
+
+def _estimates(variant: Spec, runs: list[dict[str, Any]]) -> tuple[Floats, Floats]:
+    free = variant.parameters.free
+    estimates, variances = np.full((2, len(runs), len(free)), np.nan)
+    for row, run in enumerate(runs):
+        if "values" in run:
+            estimates[row], variances[row] = (
+                np.array(run["values"])[free],
+                run["variances"] or np.nan,
+            )
+    return estimates, np.sqrt(variances)
+
+
+def _replications(
+    variant: str, names: list[str], runs: list[dict[str, Any]], estimates: Floats, errors: Floats
+) -> Table:
+    def by_run(key: str) -> Floats:
+        return np.repeat(np.array([run[key] for run in runs], dtype=object), len(names))
+
+    return {
+        "variant": np.full(estimates.size, variant, dtype=object),
+        "replication": np.repeat(np.arange(1, len(runs) + 1), len(names)),
+        "status": by_run("status"),
+        "parameter": np.tile(np.array(names, dtype=object), len(runs)),
+        "estimate": estimates.ravel(),
+        "se": errors.ravel(),
+        "note": by_run("note"),
+    }
+
+
+def _effects(
+    effects: Effects, runs: list[dict[str, Any]], seed: int, journal: Journal
+) -> tuple[Floats, Floats]:
+    """Estimates and errors. Each replication's covariance passes through one linearization."""
+    estimates, parameters = np.array([run["effects"] for run in runs]), effects.parameters
+    errors = np.full(estimates.shape, np.nan)
+    known = {
+        n: covariance
+        for n, run in enumerate(runs)
+        if (covariance := full_covariance(parameters, run["covariance"])) is not None
+    }
+    if known:
+        # That of median size, since a mean would follow one wild replication.
+        sizes = {n: np.log(np.diag(each)[np.diag(each) > 0]).sum() for n, each in known.items()}
+        typical = known[sorted(sizes, key=sizes.__getitem__)[len(sizes) // 2]]
+        if (slopes := linearized(effects, parameters, typical, seed, journal)) is not None:
+            for n, covariance in known.items():
+                errors[n] = np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
+    return estimates, errors
