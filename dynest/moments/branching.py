@@ -34,8 +34,9 @@ _LANES = 4
 """Chunks are summed in this many fixed runs, whatever the number of threads."""
 
 
-Terms = list[tuple[int, Numbers, Numbers]]
-"""Parts of a derivative: the parameter's position, and two factors."""
+Terms = list[tuple[Numbers, Floats, list[int]]]
+"""Parts of a derivative: the slope in an inner variable; and that variable's slopes, (parameter,
+copy, person), in the parameters at some positions."""
 
 
 @dataclass(frozen=True)
@@ -261,18 +262,25 @@ class BranchingMoments:
         inner = [self.sample.inner[key] for key in keys]
         return keys, Program(inner), Jacobian(self.outer, keys), Jacobian(inner, self.sample.free)
 
-    def _tangents(self, bindings: dict[str, Numbers]) -> dict[Expr, Terms]:
+    def _tangents(self, bindings: dict[str, Numbers], shape: tuple[int, int]) -> dict[Expr, Terms]:
         keys, inner, outer_slopes, inner_slopes = self._slopes
-        through: list[list[tuple[int, Numbers]]] = [[] for _ in keys]
+        slopes: list[dict[int, Numbers]] = [{} for _ in keys]
         for row, parameter, slope in inner_slopes(bindings):
-            through[row].append((parameter, slope))
+            slopes[row][parameter] = slope
+        # Slopes that are the same in every copy are stored once.
+        through = [
+            [
+                (np.array([np.broadcast_to(own[n], size) for n in positions]), positions)
+                for drawn, size in ((False, (1, shape[1])), (True, shape))
+                if (positions := [n for n, x in own.items() if (x.ndim == 2) == drawn])
+            ]
+            for own in slopes
+        ]
         terms: dict[Expr, Terms] = {expr: [] for expr in self.outer}
         for row, key, slope in outer_slopes(
             {**bindings, **dict(zip(keys, inner(bindings), strict=True))}
         ):
-            terms[self.outer[row]] += [
-                (parameter, slope, factor) for parameter, factor in through[key]
-            ]
+            terms[self.outer[row]] += [(slope, *part) for part in through[key]]
         return terms
 
     def jacobian(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -281,7 +289,7 @@ class BranchingMoments:
         expanded = [self._expanded(group, expansions) for group in self.groups]
 
         def work(lane: int, chunk: _Chunk, bindings: dict[str, Numbers]) -> None:
-            terms = self._tangents(bindings)
+            terms = self._tangents(bindings, chunk.shape)
             for group, parts in zip(self.groups, expanded, strict=True):
                 _add_slopes(lanes[lane], chunk, group, terms, parts)
 
@@ -293,40 +301,43 @@ def _add_slopes(
     total: Floats, chunk: _Chunk, group: Group, terms: Mapping[Expr, Terms], parts: list[_Expanded]
 ) -> None:
     """One copy at a time would be slow, and all at once would not stay in cache."""
-    by_parameter, in_weight = np.eye(total.shape[1]), terms[group.weight]
-    in_columns = [term for column in group.columns for term in terms[column]]
-    owner = np.array(
-        [n for n, column in enumerate(group.columns) for _ in terms[column]], dtype=np.int64
+    in_weight, in_columns = terms[group.weight], [t for x in group.columns for t in terms[x]]
+    of_weight, of_columns = (
+        np.eye(total.shape[1])[[n for term in each for n in term[2]]]
+        for each in (in_weight, in_columns)
     )
+    owner = np.repeat(
+        np.arange(len(group.columns)), [sum(len(t[2]) for t in terms[x]) for x in group.columns]
+    )
+    picks = [np.nonzero(owner[:, None] == np.arange(len(group.columns))[p.columns]) for p in parts]
     all_rows, all_weights = chunk.stack(group.columns), chunk.weights(group)
+    through_weight, through_columns = ([np.float64(0)] * len(parts) for _ in range(2))
     for copies in blocks(chunk.shape[0], _CACHED_ROWS // chunk.shape[1]):
         rows, weights = all_rows[:, copies].reshape(len(all_rows), -1), all_weights[copies].ravel()
         weight_tangents, column_tangents = (
             _table(each, copies, chunk.shape[1]) for each in (in_weight, in_columns)
         )
         share = np.tile(chunk.share, copies.stop - copies.start)
-        for part in parts:
+        for n, (part, (used, moved)) in enumerate(zip(parts, picks, strict=True)):
             own, expansion = rows[part.columns], part.expansion
-            slopes = (
-                (expansion.scores(own) * share)
-                @ weight_tangents.T
-                @ by_parameter[[term[0] for term in in_weight]]
-            )
-            used, moved = np.nonzero(owner[:, None] == np.arange(len(rows))[part.columns])
+            scores = expansion.scores(own)
+            scores *= share
+            through_weight[n] += scores @ weight_tangents.T
             tangents = column_tangents if isinstance(part.columns, slice) else column_tangents[used]
-            slopes += (
-                expansion.score_slopes(own, weights, tangents, moved)
-                @ by_parameter[[in_columns[n][0] for n in used]]
-            )
-            total[part.moments] += expansion.bread @ slopes
+            through_columns[n] += expansion.score_slopes(own, weights, tangents, moved)
+    for part, (used, _), one, other in zip(
+        parts, picks, through_weight, through_columns, strict=True
+    ):
+        total[part.moments] += part.expansion.bread @ (one @ of_weight + other @ of_columns[used])
 
 
 def _table(terms: Terms, copies: slice, people: int) -> Floats:
-    table = np.empty((len(terms), copies.stop - copies.start, people))
-    for row, (_, first, second) in zip(table, terms, strict=True):
+    ends = np.cumsum([0, *(len(term[2]) for term in terms)])
+    table = np.empty((ends[-1], copies.stop - copies.start, people))
+    for start, end, (outer, inner, _) in zip(ends, ends[1:], terms, strict=False):
         np.multiply(
-            first[copies] if first.ndim == 2 else first,
-            second[copies] if second.ndim == 2 else second,
-            out=row,
+            outer[copies] if outer.ndim == 2 else outer,
+            inner[:, copies] if inner.shape[1] > 1 else inner,
+            out=table[start:end],
         )
-    return table.reshape(len(terms), table.shape[1] * people)
+    return table.reshape(len(table), table.shape[1] * people)

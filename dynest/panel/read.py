@@ -179,7 +179,8 @@ class _Builder:
                 )
             return (self.order + 1).astype(object), self.order
         position, cells = pd.factorize(self.columns.file.frame[name])
-        texts = [cell_text(cell) for cell in cells]
+        whole = pd.api.types.is_integer_dtype(cells)
+        texts = list(map(str if whole else cell_text, cells.tolist()))
         ids = sorted(set(texts) - {""}, key=lambda text: (len(text), text))
         rank = {text: number for number, text in enumerate(ids)}
         ranks = np.array([*(rank.get(text, -1) for text in texts), -1])
