@@ -5,8 +5,7 @@ all of a person's copies meets only sums over those copies. Nothing the size of 
 is stored, except for quantiles, probits and logits.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +18,7 @@ from dynest.formula.operations import Numbers
 from dynest.formula.split import hoist
 from dynest.models.samples import Branches
 from dynest.moments.blocks import Block
+from dynest.moments.chunks import Chunk, Expanded, Terms, add_slopes
 from dynest.moments.compiled import CompiledProducts
 from dynest.moments.iterative import Iterative
 from dynest.moments.statistics import Bilinear, Expansion, Linear
@@ -29,55 +29,8 @@ from dynest.runtime.threads import blocks, run_each
 WORTH_COMPILING = 5e6
 """Products in one evaluation above which a compiled loop repays its few seconds."""
 _CHUNK_ROWS = 16_000
-_CACHED_ROWS = 2000
 _LANES = 4
 """Chunks are summed in this many fixed runs, whatever the number of threads."""
-
-
-Terms = list[tuple[Numbers, Floats, list[int]]]
-"""Parts of a derivative: the slope in an inner variable; and that variable's slopes, (parameter,
-copy, person), in the parameters at some positions."""
-
-
-@dataclass(frozen=True)
-class _Expanded:
-    expansion: Expansion
-    moments: Ints
-    columns: Ints | slice
-
-
-class _Chunk:
-    """The values of expressions for some people, as (copy, person)."""
-
-    def __init__(
-        self, people: slice, copies: int, values: Mapping[Expr, Numbers], weights: Floats
-    ) -> None:
-        self.people, self.values = people, values
-        self.shape = (copies, people.stop - people.start)
-        self.share = weights[people] / copies
-
-    def stack(self, exprs: Sequence[Expr], shape: tuple[int, ...] | None = None) -> Floats:
-        table = np.empty((len(exprs), *(shape or self.shape)))
-        for row, expr in zip(table, exprs, strict=True):
-            row[...] = self.values[expr]
-        return table
-
-    def weights(self, group: Group) -> Floats:
-        return np.multiply(self.values[group.weight], self.share, out=np.empty(self.shape))
-
-    def rows(self, group: Group) -> Floats:
-        return self.stack(group.columns).reshape(len(group.columns), -1)
-
-    def products(self, group: Group) -> Floats:
-        weights, split = self.weights(group), len(group.personal)
-        personal, drawn = self.stack(group.personal, self.shape[1:]), self.stack(group.drawn)
-        weighted, size = drawn * weights, weights.size
-        products = np.empty((len(group.columns),) * 2)
-        products[:split, :split] = (personal * weights.sum(axis=0)) @ personal.T
-        products[split:, :split] = weighted.sum(axis=1) @ personal.T
-        products[:split, split:] = products[split:, :split].T
-        products[split:, split:] = weighted.reshape(-1, size) @ drawn.reshape(-1, size).T
-        return products
 
 
 class BranchingMoments:
@@ -134,7 +87,7 @@ class BranchingMoments:
         self,
         values: Floats,
         weights: Floats,
-        work: Callable[[int, _Chunk, dict[str, Numbers]], None],
+        work: Callable[[int, Chunk, dict[str, Numbers]], None],
     ) -> None:
         """Call `work` with a lane, a chunk and its bindings. A lane's chunks come in order."""
         everyone = self._everyone(values)
@@ -144,7 +97,7 @@ class BranchingMoments:
                 draws = {key: x[:, people] for key, x in self.sample.draws.items()}
                 bindings = {**{k: x[people] if x.ndim else x for k, x in everyone.items()}, **draws}
                 found = dict(zip(self.outer, self._program(bindings), strict=True))
-                work(lane, _Chunk(people, self.sample.shape[0], found, weights), bindings)
+                work(lane, Chunk(people, self.sample.shape[0], found, weights), bindings)
 
         run_each(run_lane, range(_LANES))
 
@@ -162,7 +115,7 @@ class BranchingMoments:
             [[] for _ in range(_LANES)] for _ in self.blocks
         ]
 
-        def work(lane: int, chunk: _Chunk, _: object) -> None:
+        def work(lane: int, chunk: Chunk, _: object) -> None:
             for total, group in zip(sums, () if self._compiled else self.groups, strict=False):
                 total[lane] += chunk.products(group)
             for number, variant, _ in whole:
@@ -213,7 +166,7 @@ class BranchingMoments:
     def moments(self, values: Floats, weights: Floats) -> Floats:
         return self._fit(values, weights, expanded=False)[0]
 
-    def _expanded(self, group: Group, expansions: list[Expansion | None]) -> list[_Expanded]:
+    def _expanded(self, group: Group, expansions: list[Expansion | None]) -> list[Expanded]:
         """A group's expansions. The bilinear ones become one, over all of the group's columns."""
         found, merging, columns = [], [], np.eye(len(group.columns))
         for variant, positions in zip(group.variants, group.positions, strict=True):
@@ -232,11 +185,11 @@ class BranchingMoments:
                     )
                 )
             elif expansion is not None:
-                found.append(_Expanded(expansion, span, positions))
+                found.append(Expanded(expansion, span, positions))
         if merging:
             left, right, bread = (np.vstack(parts) for parts in zip(*merging, strict=True))
             span = np.flatnonzero(bread.any(axis=0))
-            found.append(_Expanded(Bilinear(left, right, bread.T[span]), span, slice(None)))
+            found.append(Expanded(Bilinear(left, right, bread.T[span]), span, slice(None)))
         return found
 
     def influence(self, values: Floats, weights: Floats) -> Floats:
@@ -244,7 +197,7 @@ class BranchingMoments:
         result = np.zeros((len(moments), len(weights)))
         expanded = [self._expanded(group, expansions) for group in self.groups]
 
-        def work(lane: int, chunk: _Chunk, _: object) -> None:
+        def work(lane: int, chunk: Chunk, _: object) -> None:
             for group, parts in zip(self.groups, expanded, strict=True):
                 rows, own = chunk.rows(group), chunk.weights(group)
                 for part in parts:
@@ -288,56 +241,10 @@ class BranchingMoments:
         lanes = np.zeros((_LANES, len(moments), len(self.sample.free)))
         expanded = [self._expanded(group, expansions) for group in self.groups]
 
-        def work(lane: int, chunk: _Chunk, bindings: dict[str, Numbers]) -> None:
+        def work(lane: int, chunk: Chunk, bindings: dict[str, Numbers]) -> None:
             terms = self._tangents(bindings, chunk.shape)
             for group, parts in zip(self.groups, expanded, strict=True):
-                _add_slopes(lanes[lane], chunk, group, terms, parts)
+                add_slopes(lanes[lane], chunk, group, terms, parts)
 
         self._each_chunk(values, weights, work)
         return moments, np.nan_to_num(lanes.sum(axis=0), posinf=0.0, neginf=0.0)
-
-
-def _add_slopes(
-    total: Floats, chunk: _Chunk, group: Group, terms: Mapping[Expr, Terms], parts: list[_Expanded]
-) -> None:
-    """One copy at a time would be slow, and all at once would not stay in cache."""
-    in_weight, in_columns = terms[group.weight], [t for x in group.columns for t in terms[x]]
-    of_weight, of_columns = (
-        np.eye(total.shape[1])[[n for term in each for n in term[2]]]
-        for each in (in_weight, in_columns)
-    )
-    owner = np.repeat(
-        np.arange(len(group.columns)), [sum(len(t[2]) for t in terms[x]) for x in group.columns]
-    )
-    picks = [np.nonzero(owner[:, None] == np.arange(len(group.columns))[p.columns]) for p in parts]
-    all_rows, all_weights = chunk.stack(group.columns), chunk.weights(group)
-    through_weight, through_columns = ([np.float64(0)] * len(parts) for _ in range(2))
-    for copies in blocks(chunk.shape[0], _CACHED_ROWS // chunk.shape[1]):
-        rows, weights = all_rows[:, copies].reshape(len(all_rows), -1), all_weights[copies].ravel()
-        weight_tangents, column_tangents = (
-            _table(each, copies, chunk.shape[1]) for each in (in_weight, in_columns)
-        )
-        share = np.tile(chunk.share, copies.stop - copies.start)
-        for n, (part, (used, moved)) in enumerate(zip(parts, picks, strict=True)):
-            own, expansion = rows[part.columns], part.expansion
-            scores = expansion.scores(own)
-            scores *= share
-            through_weight[n] += scores @ weight_tangents.T
-            tangents = column_tangents if isinstance(part.columns, slice) else column_tangents[used]
-            through_columns[n] += expansion.score_slopes(own, weights, tangents, moved)
-    for part, (used, _), one, other in zip(
-        parts, picks, through_weight, through_columns, strict=True
-    ):
-        total[part.moments] += part.expansion.bread @ (one @ of_weight + other @ of_columns[used])
-
-
-def _table(terms: Terms, copies: slice, people: int) -> Floats:
-    ends = np.cumsum([0, *(len(term[2]) for term in terms)])
-    table = np.empty((ends[-1], copies.stop - copies.start, people))
-    for start, end, (outer, inner, _) in zip(ends, ends[1:], terms, strict=False):
-        np.multiply(
-            outer[copies] if outer.ndim == 2 else outer,
-            inner[:, copies] if inner.shape[1] > 1 else inner,
-            out=table[start:end],
-        )
-    return table.reshape(len(table), table.shape[1] * people)

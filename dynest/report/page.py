@@ -38,7 +38,7 @@ def report_html(results: Results) -> str:
         headings=PARAMETER_HEADINGS if estimated else ("Parameter", "Value"),
         parameters=(
             [row[:width] for row in parameter_rows(results)]
-            if results.command != "montecarlo"
+            if results.command not in ("montecarlo", "diagnose")
             else []
         ),
         sections=[*sections(results), *study_sections(results)],

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter, StrMethodFormatter
 
 from dynest.report.drawing import Plot, colour_of, drawing, svg_of
 from dynest.results import Results
@@ -167,10 +167,12 @@ def _race(table: pd.DataFrame) -> Plot:
     floor = max(1e-7 * (table["criterion"].max() - least), 1e-300)
     for position, along in enumerate(("evaluations", "seconds")):
         axes = figure.add_subplot(1, 2, position + 1, xlabel=along, yscale="log")
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
         for n, (name, rows) in enumerate(table.groupby("optimizer", sort=False)):
             gaps = np.maximum(rows["criterion"] - least, floor)
             axes.step(rows[along], gaps, where="post", color=colour_of(n), label=name)
     figure.axes[0].set_ylabel("criterion less the best found")
-    figure.axes[1].legend(frameon=False)
+    figure.axes[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     caption = "From one perturbed start. An evaluation with derivatives counts as 10."
     return Plot("Optimizers side by side", caption, svg_of(figure))
