@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Any, TextIO
 
 from dynest.api.loading import PathName
 from dynest.api.run import Run
-from dynest.faults import Faults, Place, ShardDoneError, refusal
+from dynest.faults import Faults, Place, ShardDoneError, listing, refusal
 from dynest.runtime.checkpoint import Checkpoint
 from dynest.runtime.files import read_bytes, write_atomically, writing_to
 from dynest.runtime.lock import holding
@@ -85,13 +86,19 @@ def identity(run: Run, command: str) -> dict[str, Any]:
     return {
         "command": command,
         "spec": hashlib.sha256(content).hexdigest(),
+        "sections": {key: zlib.crc32(json.dumps(x).encode()) for key, x in tree.plain().items()},
         "data": run.hashes.get("data"),
         "weights": hashlib.sha256(weights).hexdigest() if files else None,
     }
 
 
 def differences(one: dict[str, Any], other: dict[str, Any]) -> str:
-    return ", and ".join(why for key, why in IDENTITY.items() if one.get(key) != other.get(key))
+    mine, theirs = (each.get("sections", {}) for each in (one, other))
+    keys = sorted(key for key in {*mine, *theirs} if mine.get(key) != theirs.get(key))
+    where = {"spec": f", under {listing(map(repr, keys))}"} if keys and mine and theirs else {}
+    return ", and ".join(
+        why + where.get(key, "") for key, why in IDENTITY.items() if one.get(key) != other.get(key)
+    )
 
 
 @contextmanager

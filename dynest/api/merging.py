@@ -76,6 +76,11 @@ def merge(
     shards = find_shards(folders)
     finished, first = _checked(shards), min(shards, key=lambda shard: shard.number)
     spec = load(first.folder / Path(first.header["spec_file"]).name, data=data)
+    if first.header["data"] and data is None and not spec.file("data", "file").exists():
+        message = (
+            f"the shards' data are no longer at '{os.path.normpath(spec.file('data', 'file'))}'"
+        )
+        raise refusal(message, hint="Say where they are with --data.")
     with running(spec, threads, progress) as run:
         is_estimate = first.header["command"] == "estimate"
         panel = run.panel() if is_estimate else run.population()

@@ -27,11 +27,13 @@ ShardText = Annotated[
     str | None, typer.Option(metavar="I/N", help="Do the Ith of N parts, for 'dynest merge'.")
 ]
 
-_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_UNITS = {"": 1, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "hr": 3600, "d": 86400}
 
 
 def seconds_of(text: str) -> float:
-    if found := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([smhd]?)", text.strip().lower()):
+    if (found := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]*)", text.strip().lower())) and found[
+        2
+    ] in _UNITS:
         return float(found[1]) * _UNITS[found[2]]
     if found := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text.strip()):
         return float(

@@ -1,6 +1,7 @@
 """Plots of a Monte Carlo's sampling distributions, and of diagnostics."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,11 @@ def study_plots(results: Results) -> list[Plot]:
         return found + [plot(tables[name]) for name, plot in single.items() if name in tables]
 
 
+def _style(position: int) -> dict[str, Any]:
+    """Dashes keep a line visible where it lies on another."""
+    return {"color": colour_of(position), "linestyle": ("-", "--", "-.", ":")[position % 4]}
+
+
 def _panels(names: Sequence[str], keys: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
     names = names[:_MOST_PANELS]
     columns = min(len(names), _COLUMNS)
@@ -51,7 +57,7 @@ def _panels(names: Sequence[str], keys: Sequence[str]) -> tuple[Figure, dict[str
         axes.tick_params(labelsize=7)
         axes.xaxis.set_major_locator(MaxNLocator(3))
     if any(keys):
-        lines = [Line2D([], [], color=colour_of(n)) for n in range(len(keys))]
+        lines = [Line2D([], [], **_style(n)) for n in range(len(keys))]
         figure.legend(lines, keys, loc="upper center", ncols=min(len(keys), 5), frameon=False)
     return figure, panels
 
@@ -78,7 +84,7 @@ def _distributions(replications: pd.DataFrame, summary: pd.DataFrame) -> Iterato
         for n, variant in enumerate(variants):
             if len(own := rows["estimate"][rows["variant"] == variant]):
                 counts, _ = np.histogram(own.clip(edges[0], edges[-1]), edges)
-                axes.stairs(counts / len(own), edges, color=colour_of(n), linewidth=1.2)
+                axes.stairs(counts / len(own), edges, **_style(n), linewidth=1.2)
         axes.axvline(truth[name], color="black", linestyle="--", linewidth=0.9)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -101,11 +107,11 @@ def _slices(slices: pd.DataFrame, values: pd.Series) -> Iterator[Plot]:
                 heights = line["criterion"] - line["criterion"].min()
                 # What is left of a flat line is rounding error, which must not fill the panel.
                 span = max(heights.max(), 1e-9 * line["criterion"].abs().max(), 1e-300)
-                colour = colour_of(kinds.index(kind))
+                style = _style(kinds.index(kind))
                 panels[name].plot(
                     line["value"],
                     heights / span if any(kinds) else heights,
-                    color=colour,
+                    **style,
                     linewidth=1.1,
                 )
         for name, axes in panels.items():
@@ -152,7 +158,7 @@ def _replications(table: pd.DataFrame) -> Plot:
     figure = Figure(figsize=(8.6, 2.8), layout="tight")
     axes = figure.add_subplot(xlabel="replications", ylabel="criterion", xscale="log")
     for n, (name, rows) in enumerate(table.groupby("simulation", sort=False)):
-        axes.plot(rows["replications"], rows["criterion"], "o-", color=colour_of(n), label=name)
+        axes.plot(rows["replications"], rows["criterion"], marker="o", **_style(n), label=name)
     axes.set_xticks(table["replications"].unique())
     axes.xaxis.set_major_formatter(ScalarFormatter())
     axes.xaxis.set_minor_formatter(NullFormatter())
@@ -171,7 +177,7 @@ def _race(table: pd.DataFrame) -> Plot:
         axes.yaxis.set_minor_formatter(NullFormatter())
         for n, (name, rows) in enumerate(table.groupby("optimizer", sort=False)):
             gaps = np.maximum(rows["criterion"] - least, floor)
-            axes.step(rows[along], gaps, where="post", color=colour_of(n), label=name)
+            axes.step(rows[along], gaps, where="post", **_style(n), label=name)
     figure.axes[0].set_ylabel("criterion less the best found")
     figure.axes[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     caption = "From one perturbed start. An evaluation with derivatives counts as 10."

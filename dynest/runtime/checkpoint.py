@@ -8,6 +8,7 @@ A torn line is skipped, and a torn search gives way to the save before. That cos
 do the work again. Nothing here is ever run as code.
 """
 
+import itertools
 import json
 import os
 import shutil
@@ -65,7 +66,9 @@ class Checkpoint:
             return
         header, warn = self._fresh
         if self.folder.exists():
-            is_complete, aside = _COMPLETE in self._read_tasks(), self.results / SET_ASIDE
+            is_complete = _COMPLETE in self._read_tasks()
+            places = (self.results / f"{SET_ASIDE}-{n}" for n in itertools.count(1))
+            aside = next(place for place in places if not place.exists())
             # One rename, so that a kill cannot leave old work under a new header.
             target = self.results / f".{FOLDER}.old" if is_complete else aside
             shutil.rmtree(target, ignore_errors=True)

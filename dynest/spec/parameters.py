@@ -129,3 +129,20 @@ def with_values(tree: Node, parameters: Parameters) -> Node:
         keys = tree.reach((*entry.keys, "value"))
         tree = tree.replacing(keys, tree.find(keys).holding(entry.value))
     return tree
+
+
+def without_bounds(tree: Node) -> Node:
+    def stripped(node: Node, inside_terms: bool) -> Node:
+        if isinstance(node.value, list):
+            return node.holding([stripped(item, False) for item in node.value])
+        if not isinstance(node.value, dict):
+            return node
+        kept = {
+            k: n for k, n in node.entries.items() if inside_terms or k not in ("lower", "upper")
+        }
+        return node.holding(
+            {k: stripped(n, k == "linear" and not inside_terms) for k, n in kept.items()}
+        )
+
+    typed = tree.child("parameters")
+    return tree.replacing(("parameters",), typed and stripped(typed, True))

@@ -19,7 +19,7 @@ from dynest.runtime.journal import Journal
 from dynest.spec.formulas import FormulaReader, Site
 from dynest.spec.load import spec_from_tree
 from dynest.spec.merge import merge
-from dynest.spec.parameters import with_values
+from dynest.spec.parameters import with_values, without_bounds
 from dynest.spec.spec import Spec
 from dynest.spec.tree import Keys, Node
 
@@ -64,7 +64,7 @@ def scenario_regime(
         return np.array([by_name.get(entry.name, entry.value) for entry in parameters])
 
     # Bounds are for the search; a scenario may go beyond them.
-    tree = _without_bounds(with_values(tree, parameters.at(values_for(spec.parameters.values))))
+    tree = without_bounds(with_values(tree, parameters.at(values_for(spec.parameters.values))))
     changed = replace(spec_from_tree(spec.path, tree, Faults()), added=frozenset(added))
     if changed.document.model.kind != spec.document.model.kind:
         raise refusal("the kind of model cannot change", spec.place(*keys, "model", "kind"))
@@ -122,19 +122,3 @@ def _leaves(name: str, keys: Keys, node: Node) -> Iterator[tuple[str, Keys, Node
             yield from _leaves(name if is_form else f"{name}[{key}]", (*keys, key), item)
     else:
         yield name, keys, node
-
-
-def _without_bounds(tree: Node) -> Node:
-    def stripped(node: Node, inside_terms: bool) -> Node:
-        if isinstance(node.value, list):
-            return node.holding([stripped(item, False) for item in node.value])
-        if not isinstance(node.value, dict):
-            return node
-        kept = {
-            k: n for k, n in node.entries.items() if inside_terms or k not in ("lower", "upper")
-        }
-        return node.holding(
-            {k: stripped(n, k == "linear" and not inside_terms) for k, n in kept.items()}
-        )
-
-    return tree.replacing(("parameters",), stripped(tree.entries["parameters"], True))

@@ -85,7 +85,7 @@ def test_a_changed_run_is_refused_and_its_work_is_kept(estimable, write, tmp_pat
         return str(caught.value)
 
     assert "the spec or its options differ" in refusal(estimable(**smm, seed=1))
-    assert "the spec or its options differ" in refusal(estimable(**smm, parameters__cost=2))
+    assert "differ, under 'parameters'" in refusal(estimable(**smm, parameters__cost=2))
     assert "another command" in refusal(spec, dynest.montecarlo)
     weights.write_text("2\n" * 6)
     assert "the file of weights differs" in refusal(spec)
@@ -96,7 +96,7 @@ def test_a_changed_run_is_refused_and_its_work_is_kept(estimable, write, tmp_pat
 
     before = (out / "checkpoint" / "search.npz").read_bytes()
     dynest.estimate(spec, execution=dynest.Execution(out))
-    assert (out / "checkpoint.earlier" / "search.npz").read_bytes() == before
+    assert (out / "checkpoint.earlier-1" / "search.npz").read_bytes() == before
 
 
 def test_a_stored_checkpoint_of_format_1_resumes(tmp_path):
@@ -155,5 +155,5 @@ def test_runs_killed_at_random_moments(command, kills, estimable, tmp_path):
 
 
 def test_lengths_of_time():
-    texts = ("90", "1.5m", "2H", "1:30:05", "2-00:00:01")
+    texts = ("90", "1.5min", "2H", "1:30:05", "2-00:00:01")
     assert [seconds_of(text) for text in texts] == [90, 90, 7200, 5405, 172_801]

@@ -167,7 +167,10 @@ def test_merge_names_every_wrong_shard(load, tmp_path):
         "3 shards are missing: 4/6, 5/6, 6/6",
         "shard 3/6 is unfinished",
         "shard 2/6 is repeated: it is also in '/a/shard-2-of-6'",
-        "shard 4/6 is foreign to the run in '/a/shard-1-of-6': the spec or its options differ",
+        (
+            "shard 4/6 is foreign to the run in '/a/shard-1-of-6': the spec or its options differ,"
+            " under 'seed'"
+        ),
         "shard 5/7 is foreign to the run in '/a/shard-1-of-6': that is one of 6",
     ]
 

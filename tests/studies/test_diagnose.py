@@ -48,13 +48,13 @@ def at_estimates(results):
 
 @pytest.mark.parametrize("method", ["ml", "smm"])
 def test_sensitivity_to_a_fixed_parameter_equals_estimating_again(method, diagnose, load):
-    data = dynest.simulate(load(ENGINES, simulation__agents=2000)).tables["panel"]
+    data = dynest.simulate(load(ENGINES, simulation__agents=60)).tables["panel"]
 
     def settings(beta):
         return {
             "model__discount": "beta",
             "parameters__beta": {"value": beta, "fixed": True},
-            "estimator__method": method,
+            "estimator": {"method": method, "optimizer": {"tolerance": 1e-13}},
         }
 
     low, middle, high = (
@@ -64,9 +64,7 @@ def test_sensitivity_to_a_fixed_parameter_equals_estimating_again(method, diagno
     start = {key: x for key, x in at_estimates(middle).items() if "beta" not in key}
     table = diagnose(ENGINES, data, **settings(0.9), **start).tables["fixed_sensitivity"]
     found = table.set_index("parameter")["derivative"]
-    assert found[["cost", "slope"]].tolist() == pytest.approx(
-        slopes[["cost", "slope"]], rel=0.02, abs=0.002
-    )
+    assert found[["cost", "slope"]].tolist() == pytest.approx(slopes[["cost", "slope"]], rel=0.003)
 
 
 def test_sensitivity_to_moments_has_its_closed_form(diagnose):

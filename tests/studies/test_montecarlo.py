@@ -201,3 +201,18 @@ def test_a_trees_returns_are_studied(study, load):
 def test_faulty_variants_are_refused_before_the_study(variant, expected, refused):
     spec = f"{WORK}montecarlo: {{compare: {{v: {variant}}}}}"
     assert expected in refused(spec, None, dynest.montecarlo)
+
+
+def test_a_variants_start_changes_no_effect(study):
+    results = study(
+        COIN,
+        3,
+        parameters__a=0.5,
+        counterfactuals={"up": {"parameters": {"a": "a + 1"}}},
+        montecarlo__compare={"near": {}, "far": {"parameters": {"a": -0.5}}},
+    )
+    effects = results.tables["montecarlo_effects"].set_index(["variant", "parameter"])
+    pd.testing.assert_frame_equal(effects.loc["near"], effects.loc["far"], rtol=1e-3)
+    share = special.expit(1.5) - special.expit(0.5)
+    noise = effects.loc[("near", "up: share[heads]"), "truth_mcse"]
+    assert 0.3 < noise / np.sqrt(share * (1 - share) / 20_000) < 2

@@ -44,9 +44,8 @@ class Probe:
         It is NaN for those that are not identified or are on a bound.
         """
         inside = self.found.interior
-        core = None if hessian is None else inverse(hessian, self.found.flat_directions)
-        if core is None:
-            core = inverse(self.here.curvature[np.ix_(inside, inside)], self.found.flat_directions)
+        matrix = self.here.curvature[np.ix_(inside, inside)] if hessian is None else hessian
+        core = inverse(matrix, self.found.flat_directions)
         directions = self.jacobian[:, inside]
         response = (
             np.zeros((len(self.names),) * 2) if core is None else -directions @ core @ directions.T

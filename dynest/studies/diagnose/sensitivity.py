@@ -10,13 +10,15 @@ import numpy as np
 from dynest.arrays import Floats, Table
 from dynest.estimators.method import MatchesMoments
 from dynest.faults import InputError, listing
+from dynest.inference.covariance import inverse
 from dynest.models.protocols import Output
 from dynest.optimize import verdict
 from dynest.optimize.problem import Criterion, LeastSquares
 from dynest.spec.parameters import Parameter
 from dynest.studies.diagnose.probe import Probe
 
-_STEP = 1e-6
+_STEP = 1e-5
+_MOST_FOR_A_HESSIAN = 50
 _ROUGH_STEP = 0.02
 
 
@@ -36,13 +38,11 @@ def to_moments(probe: Probe) -> Output:
 def to_fixed_parameters(probe: Probe) -> Output:
     if not (fixed := [entry for entry in probe.parameters if entry.fixed]):
         return Output({})
-    # The outer product of scores is the Hessian only if the model is right.
-    exact = probe.here.slope.squares is None
-    response = probe.response(verdict.hessian(probe.here, probe.found.interior) if exact else None)
+    response = probe.response(hessian := _hessian(probe))
     found = {}
     with probe.journal.progress.task("Moving the fixed parameters", len(fixed)) as report:
         for done, entry in enumerate(fixed, 1):
-            if (pull := _pull(probe, entry)) is not None:
+            if (pull := _pull(probe, entry, hessian is not None)) is not None:
                 found[entry] = response @ pull
             report(done, "")
     if stuck := [entry.name for entry in fixed if entry not in found]:
@@ -60,7 +60,21 @@ def to_fixed_parameters(probe: Probe) -> Output:
     return Output({"fixed_sensitivity": table})
 
 
-def _pull(probe: Probe, entry: Parameter) -> Floats | None:
+def _hessian(probe: Probe) -> Floats | None:
+    """The curvature is the Hessian only where the model fits exactly, so it is a last resort."""
+    costly = probe.here.slope.squares is not None and len(probe.names) > _MOST_FOR_A_HESSIAN
+    if not (costly or probe.criterion.precision.is_rough):
+        hessian = verdict.hessian(probe.here, probe.found.interior)
+        if hessian is not None and inverse(hessian, probe.found.flat_directions) is not None:
+            return hessian
+    probe.journal.warn(
+        "The sensitivity to fixed parameters is taken without the Hessian. For an imprecise "
+        "estimate it may be far off; estimate again to be sure."
+    )
+    return None
+
+
+def _pull(probe: Probe, entry: Parameter, exact: bool) -> Floats | None:
     """The derivative of the criterion's gradient in a fixed parameter."""
     position, keys = probe.parameters.entries.index(entry), ".".join(map(str, entry.keys))
     relative = _ROUGH_STEP if probe.criterion.precision.is_rough else _STEP
@@ -70,18 +84,18 @@ def _pull(probe: Probe, entry: Parameter) -> Floats | None:
         moved = {"value": values[position], "fixed": True, "lower": -np.inf, "upper": np.inf}
         with suppress(InputError):
             criterion = probe.under({f"{keys}.{key}": x for key, x in moved.items()})
-            sides[step] = _gradient(probe, criterion, values)
+            sides[step] = _gradient(probe, criterion, values, exact)
     if len(sides) == 1:
-        sides[0.0] = _gradient(probe, probe.criterion, probe.values)
+        sides[0.0] = _gradient(probe, probe.under({}), probe.values, exact)
     if not sides:
         return None
     (one, at_one), (other, at_other) = sides.items()
     return (at_one - at_other) / (one - other)
 
 
-def _gradient(probe: Probe, criterion: Criterion, values: Floats) -> Floats:
-    """That of a sum of squares holds its Jacobian fixed, as Gauss-Newton does."""
-    if isinstance(criterion, LeastSquares) and (squares := probe.here.slope.squares):
+def _gradient(probe: Probe, criterion: Criterion, values: Floats, exact: bool) -> Floats:
+    """Unless `exact`, that of a sum of squares holds its Jacobian fixed, as Gauss-Newton does."""
+    if not exact and isinstance(criterion, LeastSquares) and (squares := probe.here.slope.squares):
         return 2 * criterion.residuals(values) @ squares.jacobian
     return criterion.slope(values).gradient
 

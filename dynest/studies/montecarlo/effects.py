@@ -17,6 +17,7 @@ from dynest.studies.samples import simulate_sample
 _TIMES_THE_SAMPLE = 3
 _LEAST_ROWS = 20_000
 """The truth's effects use the same people and draws, so most of their noise cancels."""
+_OTHER_POPULATIONS = 4
 _STATISTICS = ("share[", "periods[", "mean[")
 
 
@@ -65,3 +66,20 @@ class Effects:
     def __call__(self, values: Floats) -> Floats:
         found = self._all(values)
         return np.array([found.get(name, np.nan) for name in self.names])
+
+
+def true_effects(
+    spec: Spec, design: Panel | None, wanted: bool
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The effects at the spec's values, and their simulation errors, from other populations."""
+    truth, seed = Effects(spec, design, wanted).at_values, spec.document.seed
+    others = [
+        Effects(changed_spec(spec, {"seed": seed + n}), design, wanted).at_values
+        for n in range(1, _OTHER_POPULATIONS + 1)
+        if truth
+    ]
+    errors = {
+        name: float(np.std([x, *(other.get(name, 0.0) for other in others)], ddof=1))
+        for name, x in truth.items()
+    }
+    return truth, errors

@@ -45,12 +45,16 @@ def findings(table: Table) -> Iterator[str]:
     for row in _rows(table):
         name, count = f"{row['variant']}: '{row['parameter']}'", row["converged"]
         chance = -special.stdtrit(count - 1, level) * row["bias_mcse"]
-        if abs(row["bias"]) > np.maximum(_NOTABLE_BIAS * row["sd"], chance):
+        # An effect is itself simulated, and no finding may rest on that simulation's error.
+        noise = row.get("truth_mcse", 0.0)
+        if abs(row["bias"]) > np.maximum(_NOTABLE_BIAS * row["sd"], chance + 2 * noise):
             yield (
                 f"{name} is biased. It averages {row['mean']:.4g}, and the truth is"
                 f" {row['truth']:.4g}."
             )
-        if _is_off(row["coverage"], row["with_se"], 0.95, _USUAL_COVERAGE, level):
+        if 2 * noise < row["sd"] and _is_off(
+            row["coverage"], row["with_se"], 0.95, _USUAL_COVERAGE, level
+        ):
             verdict = "too narrow or off centre" if row["coverage"] < 0.95 else "too wide"
             yield (
                 f"{name} has 95% intervals that are {verdict}: {row['coverage']:.0%} hold the"

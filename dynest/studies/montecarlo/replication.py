@@ -12,13 +12,12 @@ from dynest.estimators.registry import method_of
 from dynest.estimators.search import is_searching
 from dynest.faults import Faults, InputError, Place
 from dynest.models.build import build_model
-from dynest.models.protocols import Model
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import stream
 from dynest.spec.load import spec_from_tree
 from dynest.spec.merge import merge
-from dynest.spec.parameters import with_values
+from dynest.spec.parameters import with_values, without_bounds
 from dynest.spec.spec import Spec
 from dynest.studies.fit import FitTests
 from dynest.studies.montecarlo.effects import Effects
@@ -72,23 +71,21 @@ def make_plan(spec: Spec, design: Panel | None) -> Plan:
 class Replicator:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.effects = cache(
-            lambda name: Effects(plan.variants[name], plan.design, plan.with_effects)
-        )
-        self.labelled_as_truth = cache(self._at_truth)
+        at_truth = cache(self._at_truth)
+        self.effects = cache(lambda name: Effects(at_truth(name), plan.design, plan.with_effects))
+        self._labelled = cache(lambda name: build_model(at_truth(name), Journal()))
 
-    def _at_truth(self, name: str) -> Model:
-        """A variant may start from other values, but its labels are to follow the truth's."""
-        variant, truth = (
-            self.plan.variants[name],
-            {e.name: e.value for e in self.plan.truth.parameters},
-        )
+    def _at_truth(self, name: str) -> Spec:
+        """A variant may start from other values, but its labels and slopes are the truth's."""
+        variant = self.plan.variants[name]
+        truth = {entry.name: entry.value for entry in self.plan.truth.parameters}
         values = [e.value if e.fixed else truth.get(e.name, e.value) for e in variant.parameters]
-        tree = with_values(variant.tree, variant.parameters.at(values))
+        tree = without_bounds(with_values(variant.tree, variant.parameters.at(values)))
         try:
-            return build_model(spec_from_tree(variant.path, tree, Faults()), Journal())
-        except InputError:  # the variant's bounds shut the truth out
-            return build_model(variant, Journal())
+            build_model(spec := spec_from_tree(variant.path, tree, Faults()), Journal())
+        except InputError:  # the variant's model is undefined there
+            return variant
+        return spec
 
     def sample(self, number: int) -> tuple[int, pd.DataFrame]:
         seed = int(stream(self.plan.truth.document.seed, "replication", number).integers(2**62))
@@ -127,14 +124,16 @@ class Replicator:
                 .run(fit.values, False, journal)
                 .summary.get("tests", {})
             )
-        values, slopes = self.labelled_as_truth(name).aligned(fit.values)
+        values, slopes = self._labelled(name).aligned(fit.values)
         covariance = None if fit.covariance is None else _carried(fit.covariance, slopes)
+        relabelled = not np.array_equal(values, fit.values)
+        note = reasons[-1] if reasons and fit.status != "converged" else ""
         found = {
             "status": fit.status,
-            "note": reasons[-1] if reasons and fit.status != "converged" else "",
+            "note": f"Before relabelling: {note}" if note and relabelled else note,
             "values": values.tolist(),
             "variances": None if covariance is None else np.diag(covariance).tolist(),
-            "relabelled": not np.array_equal(values, fit.values),
+            "relabelled": relabelled,
             "p_values": {key: test["p_value"] for key, test in tests.items()},
         }
         if fit.status == "converged" and (effects := self.effects(name)).names:

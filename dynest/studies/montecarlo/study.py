@@ -15,12 +15,13 @@ from dynest.runtime.journal import Journal
 from dynest.runtime.session import Batch
 from dynest.spec.spec import Spec
 from dynest.studies.intervals import full_covariance, linearized
-from dynest.studies.montecarlo.effects import Effects
+from dynest.studies.montecarlo.effects import Effects, true_effects
 from dynest.studies.montecarlo.findings import failures, findings, imprecise, wrong_sizes
 from dynest.studies.montecarlo.replication import Replicator, make_plan
 from dynest.studies.montecarlo.summary import Draws, rejections, summary_table
 
 _TRIAL_SAMPLES = 3
+_LEAST_TO_JUDGE = 10
 FEW_REPLICATIONS = 50
 
 
@@ -29,7 +30,7 @@ def montecarlo(spec: Spec, design: Panel | None, journal: Journal) -> Output:
     with journal.timing("build"):
         replicator = Replicator(plan := make_plan(spec, design))
         agents = _try_out(replicator, journal)
-        true_effects = Effects(spec, design, plan.with_effects).at_values
+        effects_truth, effects_noise = true_effects(spec, design, plan.with_effects)
     setup = partial(Replicator, plan)
     batch = Batch("replication", count, Replicator.replicate, replicator, setup, _described, True)
     with journal.timing("replicate"):
@@ -47,20 +48,31 @@ def montecarlo(spec: Spec, design: Panel | None, journal: Journal) -> Output:
                 found = _effects(
                     effects := replicator.effects(name), good, spec.document.seed, journal
                 )
-            draws["montecarlo_effects"] = Draws(name, effects.names, true_effects, *found, count)
+            draws["montecarlo_effects"] = Draws(name, effects.names, effects_truth, *found, count)
         tables = {key: summary_table(each) for key, each in draws.items()}
+        if "montecarlo_effects" in tables:
+            table = tables["montecarlo_effects"]
+            table["truth_mcse"] = np.array(
+                [effects_noise.get(n, np.nan) for n in table["parameter"]]
+            )
         faults = [*failures(name, runs), *(text for t in tables.values() for text in findings(t))]
         tables["montecarlo_tests"] = rejections(name, [run["p_values"] for run in good])
         faults += wrong_sizes(tables["montecarlo_tests"])
-        verdicts += faults or [
-            f"{name}: nothing shows a bias or a wrong interval beyond Monte Carlo error."
-        ]
+        clean = "nothing shows a bias or a wrong interval beyond Monte Carlo error"
+        clean = clean if len(good) >= _LEAST_TO_JUDGE else "there are too few replications to judge"
+        verdicts += faults or [f"{name}: {clean}."]
         verdicts += imprecise(tables["montecarlo"])
         tables["replications"] = _replications(name, names, runs, *_estimates(variant, runs))
         for key, table in tables.items():
             parts[key] += [table] if len(table["variant"]) else []
         relabelled = sum(run["relabelled"] for run in good)
         counts[name] = {"attempted": count, "converged": len(good), "relabelled": relabelled}
+    if design is not None and np.any(design.weights > 1) and not np.any(design.weights % 1):
+        journal.warn(
+            "A sample has one agent for each of the data's, whatever its weight. If the weights "
+            "count identical agents, set simulation.agents to their sum. If they are survey "
+            "weights, use 'standard_errors: sandwich', or intervals will be too narrow."
+        )
     if count < FEW_REPLICATIONS:
         journal.warn(f"With {counted(count, 'replication')}, only gross faults can show.")
     summary = {
