@@ -10,10 +10,10 @@ run: $(READY)
 install: $(READY)
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4
 
 test-slow: $(READY)
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n auto --maxprocesses 4
 
 lint: $(READY)
 	$(BIN)/ruff check .

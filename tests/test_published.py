@@ -117,6 +117,7 @@ def assert_intervals_cover(spec):
     table = results.tables["montecarlo"]
     assert (table["converged"] == 500).all()
     assert table[~table["coverage"].between(0.92, 0.98)].empty
+    assert not [text for text in results.summary["findings"] if "is biased" in text]
     return results
 
 

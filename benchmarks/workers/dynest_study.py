@@ -12,7 +12,8 @@ from dynest.models.build import build_model
 from dynest.runtime.checkpoint import Checkpoint
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
-from dynest.studies.montecarlo.replication import Replicator, make_plan
+from dynest.studies.montecarlo.plan import make_plan
+from dynest.studies.montecarlo.replication import Replicator
 from dynest.studies.samples import read_sample
 
 

@@ -21,6 +21,7 @@ from dynest.studies.counterfactual import counterfactuals
 from dynest.studies.diagnose.study import diagnose as run_diagnose
 from dynest.studies.fit import FitTests
 from dynest.studies.intervals import full_covariance
+from dynest.studies.montecarlo.plan import variants_of
 from dynest.studies.montecarlo.study import montecarlo as run_montecarlo
 from dynest.studies.returns import returns_table
 
@@ -52,6 +53,8 @@ def check(
         if panel is not None and name in METHODS and not reasons[name]:
             METHODS[name].check(run.spec, run.model, panel, run.journal)
             FitTests(run.spec, run.model.design(panel))
+        if run.spec.document.montecarlo.compare:
+            variants_of(run.spec)
         if not run.spec.document.moments:
             reasons["smm"].append(Fault("the spec has no 'moments'"))
         estimators = {

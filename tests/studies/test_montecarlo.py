@@ -6,7 +6,8 @@ from scipy import special, stats
 import dynest
 from dynest.models.build import build_model
 from dynest.runtime.journal import Journal
-from dynest.studies.montecarlo.replication import Replicator, make_plan
+from dynest.studies.montecarlo.plan import make_plan
+from dynest.studies.montecarlo.replication import Replicator
 from tests.specs import COIN, ENGINES, TREE, TYPES, WORK
 
 
@@ -216,3 +217,8 @@ def test_a_variants_start_changes_no_effect(study):
     share = special.expit(1.5) - special.expit(0.5)
     noise = effects.loc[("near", "up: share[heads]"), "truth_mcse"]
     assert 0.3 < noise / np.sqrt(share * (1 - share) / 20_000) < 2
+
+
+def test_check_reads_the_variants(refused):
+    spec = WORK + "montecarlo: {compare: {v: {model: {discont: 0}}}}"
+    assert "Did you mean 'discount'?" in refused(spec)

@@ -1,6 +1,5 @@
 """One replication: a sample, and each variant's estimates from it."""
 
-from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -9,63 +8,17 @@ import pandas as pd
 
 from dynest.arrays import Floats
 from dynest.estimators.registry import method_of
-from dynest.estimators.search import is_searching
-from dynest.faults import Faults, InputError, Place
+from dynest.faults import Faults, InputError
 from dynest.models.build import build_model
-from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import stream
 from dynest.spec.load import spec_from_tree
-from dynest.spec.merge import merge
 from dynest.spec.parameters import with_values, without_bounds
 from dynest.spec.spec import Spec
 from dynest.studies.fit import FitTests
 from dynest.studies.montecarlo.effects import Effects
+from dynest.studies.montecarlo.plan import Plan
 from dynest.studies.samples import read_sample, simulate_sample
-
-_OF_THE_SAMPLES = (
-    ("seed",),
-    ("simulation",),
-    ("montecarlo",),
-    ("extends",),
-    ("output",),
-    ("data", "file"),
-)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """All that a worker needs. `design` is the data, if they say who is simulated."""
-
-    truth: Spec
-    variants: dict[str, Spec]
-    design: Panel | None
-    with_effects: bool
-
-
-def make_plan(spec: Spec, design: Panel | None) -> Plan:
-    settings, faults, variants = spec.document.montecarlo, Faults(), {}
-    base = spec.tree.replacing(("data",), None).replacing(("montecarlo",), None)
-    changes = {str(spec.document.estimator.method): base.holding({})}
-    if settings.compare:
-        changes = spec.tree.find(("montecarlo", "compare")).entries
-    for name, change in changes.items():
-        for keys in (keys for keys in _OF_THE_SAMPLES if change.reach(keys) == keys):
-            message = f"the variant '{name}' cannot set '{'.'.join(keys)}'"
-            faults.add(message, change.find(keys).key_place, "All variants get the same samples.")
-        with faults.gathering():
-            variant = spec_from_tree(spec.path, merge(base, change), Faults())
-            added = frozenset(variant.document.parameters) - set(spec.document.parameters)
-            model = build_model(replace(variant, added=added), Journal())
-            faults.extend(method_of(variant).obstacles(model))
-            if not is_searching(variant):
-                place = change.key_place if settings.compare else Place(str(spec.path))
-                faults.add(
-                    f"'{name}' estimates nothing: it has no free parameter or no optimizer", place
-                )
-            variants[name] = replace(variant, perturbation=settings.perturb).self_contained()
-    faults.raise_any()
-    return Plan(spec, variants, design, settings.effects)
 
 
 class Replicator:

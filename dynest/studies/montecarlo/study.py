@@ -17,7 +17,8 @@ from dynest.spec.spec import Spec
 from dynest.studies.intervals import full_covariance, linearized
 from dynest.studies.montecarlo.effects import Effects, true_effects
 from dynest.studies.montecarlo.findings import failures, findings, imprecise, wrong_sizes
-from dynest.studies.montecarlo.replication import Replicator, make_plan
+from dynest.studies.montecarlo.plan import make_plan
+from dynest.studies.montecarlo.replication import Replicator
 from dynest.studies.montecarlo.summary import Draws, rejections, summary_table
 
 _TRIAL_SAMPLES = 3
