@@ -67,9 +67,9 @@ class Execution:
     @property
     def own_folder(self) -> Path | None:
         """Shards share a results folder, so each has a folder inside it."""
-        if self.folder is None or self.shard is None:
-            return None if self.folder is None else Path(self.folder)
-        return Path(self.folder, f"shard-{self.shard[0]}-of-{self.shard[1]}")
+        if self.folder is None:
+            return None
+        return Path(self.folder, f"shard-{self.shard[0]}-of-{self.shard[1]}" if self.shard else "")
 
 
 def identity(run: Run, command: str) -> dict[str, Any]:

@@ -89,6 +89,7 @@ def test_slices_are_the_likelihood_and_fixed_settings_are_passed_over(diagnose, 
     row = results.tables["slices"].query("parameter == 'gain'").iloc[0]
     assert row["criterion"] == pytest.approx(-loglik(WORK, data, parameters__gain=row["value"]))
     assert "There is no sensitivity to T" in results.warnings[0]
+    assert "diagnose.replications has no effect on ml" in results.warnings[1]
     starts = results.tables["optimizers"].groupby("optimizer").first()["criterion"]
     assert len(starts) == 5
     assert starts.nunique() == 1

@@ -99,6 +99,8 @@ def _minima(line: Floats) -> int:
 
 def by_replications(probe: Probe) -> Output:
     if not probe.has_setting("replications"):
+        if "replications" in probe.spec.document.diagnose.model_fields_set:
+            probe.journal.warn(f"diagnose.replications has no effect on {probe.method.name}.")
         return Output({})
     own = probe.spec.settings.model_dump()
     counts, rows = sorted({*probe.spec.document.diagnose.replications, own["replications"]}), []
