@@ -6,7 +6,8 @@ from os import PathLike
 from pathlib import Path
 
 from dynest.models.build import build_model
-from dynest.report.record import parameter_values, read_covariance, read_record
+from dynest.models.game.anchor import KEYS, Anchor
+from dynest.report.record import parameter_values, read_covariance, read_equilibrium, read_record
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 from dynest.spec.load import Overrides, load_spec
@@ -37,6 +38,8 @@ def load(
     spec = load_spec(
         Path(path), Overrides(values, settings, None if data is None else Path(data), seed)
     )
+    if from_run is not None and values is not None and spec.document.model.kind == "game":
+        spec = _with_equilibrium(spec, read_equilibrium(record, Path(from_run)), values)
     with numerical_work():
         build_model(spec, Journal())
     covariance = None
@@ -45,3 +48,10 @@ def load(
         names = [e.name if values.get(e.name) == e.value else None for e in spec.parameters]
         covariance = read_covariance(record, Path(from_run), names)
     return replace(spec, warnings=(*spec.warnings, *notes), covariance=covariance)
+
+
+def _with_equilibrium(spec: Spec, table: str | None, values: dict[str, float]) -> Spec:
+    """The run's equilibrium replaces the spec's choice, but not one made with --set."""
+    typed = spec.tree.find(KEYS).entries if spec.tree.reach(KEYS) == KEYS else {}
+    is_set = any(n.source.is_option for k, n in typed.items() if k in ("select", "guess", "table"))
+    return spec if table is None or is_set else Anchor(table, values).laid_over(spec)

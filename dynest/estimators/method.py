@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, get_args, runtime_checkable
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault, listing, refusal
 from dynest.models.build import build_model
+from dynest.models.game.anchor import Anchor
 from dynest.models.protocols import Capability, Model
 from dynest.optimize.problem import Criterion
 from dynest.panel.panel import Panel
 from dynest.results import Status
 from dynest.runtime.journal import Journal
+from dynest.spec.estimator import Starter
 from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
 
@@ -24,6 +26,8 @@ class Fit:
     """Over the free parameters, with NaN where there is none."""
     summary: Mapping[str, Any]
     tables: Mapping[str, Table]
+    anchor: Anchor | None = None
+    """In a game, the equilibrium that the estimates go with."""
 
 
 class SampleCriterion(Criterion, Protocol):
@@ -45,6 +49,13 @@ class MatchesMoments(Protocol):
     def moments(self, values: Floats) -> Floats: ...
 
     def distance(self, moments: Floats) -> float: ...
+
+
+@runtime_checkable
+class Resting(Protocol):
+    """A criterion that changes during a search, and can be brought to rest at given values."""
+
+    def rest_at(self, values: Floats) -> None: ...
 
 
 Builder = Callable[[Spec, Model, Panel, Journal], SampleCriterion]
@@ -83,7 +94,10 @@ class Method:
 
 def check_optimizers(spec: Spec, optimizers: tuple[str, ...]) -> None:
     for number, stage in enumerate(spec.settings.optimizer):
-        if stage.name not in optimizers:
-            place = spec.place("estimator", "optimizer", number, "name")
+        place = spec.place("estimator", "optimizer", number, "name")
+        if stage.name in get_args(Starter):
+            if number or spec.settings.method != "ml":
+                raise refusal(f"'{stage.name}' can only be the first stage of method ml", place)
+        elif stage.name not in optimizers:
             message = f"'{stage.name}' cannot search for method {spec.settings.method}"
             raise refusal(message, place, f"These can: {listing(optimizers)}.")

@@ -4,8 +4,9 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.estimators.ending import End, search_if_asked
-from dynest.estimators.method import Fit, Method, Recipe
+from dynest.estimators.method import Fit, Method, Recipe, check_optimizers
 from dynest.estimators.search import Search
+from dynest.estimators.starter import after_starter
 from dynest.inference.covariance import sandwich
 from dynest.models.protocols import Likelihood, Model
 from dynest.optimize.problem import Precision, Slope
@@ -51,9 +52,11 @@ def estimate_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit
     likelihood = criterion.likelihood
     with journal.timing("solve"):
         likelihood.solve(model.parameters.values)
-    search = Search(Recipe(build_criterion, spec, panel), criterion, model.parameters, journal)
+    check_optimizers(spec, OPTIMIZERS)
+    spec, parameters, started = after_starter(spec, model, panel, journal)
+    search = Search(Recipe(build_criterion, spec, panel), criterion, parameters, journal)
     status: Status = "evaluated"
-    values, covariance, details = model.parameters.values, None, {}
+    values, covariance, details = parameters.values, None, {}
     if (end := search_if_asked(search, OPTIMIZERS)) is None:
         value = criterion.value(values)
     else:
@@ -67,7 +70,7 @@ def estimate_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit
         values, value, details = end.position.values, end.position.value, end.details(kind)
     with journal.timing("inference"):
         fit = likelihood.fit(values)
-    summary = {**fit.summary, "loglik": -value, "criterion": value, **details}
+    summary = {**fit.summary, "loglik": -value, "criterion": value, **started, **details}
     return Fit(status, values, covariance, summary, fit.tables)
 
 

@@ -1,12 +1,13 @@
 """The estimators, by the name that `method` gives."""
 
+from dynest.estimators.ccp import CCP_METHODS
 from dynest.estimators.method import Method
 from dynest.estimators.ml import ML
 from dynest.estimators.smm import SMM
 from dynest.faults import listing, not_yet, refusal
 from dynest.spec.spec import Spec
 
-METHODS = {method.name: method for method in (ML, SMM)}
+METHODS = {method.name: method for method in (ML, SMM)} | CCP_METHODS
 
 
 def method_of(spec: Spec) -> Method:

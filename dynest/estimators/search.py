@@ -4,23 +4,23 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from dynest.arrays import Floats
 from dynest.estimators.method import Recipe, SampleCriterion
-from dynest.faults import InfeasibleError
+from dynest.faults import InputError
 from dynest.inference.bootstrap import resample_counts
 from dynest.optimize import verdict
 from dynest.optimize.descent import Descent, Run
-from dynest.optimize.problem import Position
+from dynest.optimize.problem import Changing, Position
 from dynest.optimize.replay import recorded
 from dynest.optimize.start import checked_start, perturbed, scattered
 from dynest.runtime.journal import Journal
 from dynest.runtime.session import Batch
 from dynest.runtime.warm import Snapshot
-from dynest.spec.estimator import Stage
+from dynest.spec.estimator import Stage, Starter
 from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
 
@@ -36,9 +36,8 @@ def is_searching(spec: Spec) -> bool:
 
 def sharded_stage(spec: Spec) -> int | None:
     """The stage whose starts shards divide. With a bootstrap they divide that instead."""
-    several = [
-        n for n, s in enumerate(spec.settings.optimizer) if s.starts > 1 and s.name != "none"
-    ]
+    stages, local = enumerate(spec.settings.optimizer), ("none", *get_args(Starter))
+    several = [n for n, stage in stages if stage.starts > 1 and stage.name not in local]
     return several[-1] if several and spec.settings.standard_errors != "bootstrap" else None
 
 
@@ -103,7 +102,9 @@ class Search:
         here = descent.position(values, descent.criterion.slope(values))
         # A rough criterion's slopes differ a little when they are taken afresh.
         slipped = best["measure"] <= self.criterion.precision.passes < here.measure
-        return descent.run(here, stage, start) if slipped else here
+        # A changing one has forgotten its updates.
+        again = slipped or isinstance(self.criterion, Changing)
+        return descent.run(here, stage, start) if again else here
 
     def from_start(self, base: "_Base", stage_number: int, number: int) -> dict[str, Any] | None:
         stage, name = (
@@ -163,19 +164,20 @@ def _from_resample(base: _Base, number: int) -> dict[str, Any] | None:
     search, unidentified = base.search, verdict.identify(base.restore()).unidentified.sum()
     seed, agents = search.spec.document.seed, search.criterion.agents
     counts = resample_counts(seed, "estimates", number - 1, agents)
-    criterion = search.criterion.resampled(counts, base.values)
-    precision = criterion.precision = replace(
-        criterion.precision,
-        aim=max(criterion.precision.aim, _RESAMPLE_AIM),
-        passes=max(criterion.precision.passes, 100 * _RESAMPLE_AIM),
-    )
-    descent = Descent(criterion, search.parameters, Journal())
     try:
+        criterion = search.criterion.resampled(counts, base.values)
+        precision = criterion.precision = replace(
+            criterion.precision,
+            aim=max(criterion.precision.aim, _RESAMPLE_AIM),
+            passes=max(criterion.precision.passes, 100 * _RESAMPLE_AIM),
+        )
+        descent = Descent(criterion, search.parameters, Journal())
         end = descent.run(descent.position(base.values, criterion.slope(base.values)), Stage())
-    except InfeasibleError:
+    except (InputError, np.linalg.LinAlgError):
         return None
     identified = verdict.identify(end).unidentified.sum() <= unidentified
-    return _ended(end) if identified and end.measure <= precision.passes else None
+    converged = descent.is_settled and end.measure <= precision.passes
+    return _ended(end) if identified and converged else None
 
 
 def _ended(end: Position) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Turn a formula's text into an expression, checking its names and types."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Literal, Protocol
@@ -33,6 +33,8 @@ Value = Scalar | Vector
 
 Dialect = Literal["model", "file", "panel"]
 """Formulas over a file's columns or a panel's variables also have lag, lead and missing."""
+Functions = Mapping[str, Callable[[Expr], Expr]]
+"""Functions of one number that only some kinds of model have."""
 
 MISSING = Scalar(UNDEFINED)
 FAULTY = Scalar(UNDEFINED, why_text="faulty")
@@ -50,14 +52,14 @@ def label(text: str) -> Scalar:
 
 
 def resolve(
-    text: str, scope: Scope, dialect: Dialect = "model"
+    text: str, scope: Scope, dialect: Dialect = "model", functions: Functions | None = None
 ) -> tuple[Value, list[FormulaError]]:
     """A formula's value and its faults."""
     try:
         steps = parse(text)
     except FormulaError as error:
         return FAULTY, [error]
-    resolver = _Resolver(scope, dialect)
+    resolver = _Resolver(scope, dialect, functions or {})
     stack: list[Value] = []
     errors = []
     for step in steps:
@@ -75,7 +77,8 @@ def _fault(step: Step, message: str, hint: str = "") -> FormulaError:
 
 
 class _Resolver:
-    def __init__(self, scope: Scope, dialect: Dialect) -> None:
+    def __init__(self, scope: Scope, dialect: Dialect, functions: Functions) -> None:
+        self.functions = functions
         self.scope = scope
         self.data = dialect != "model"
         self.file = dialect == "file"
@@ -117,10 +120,13 @@ class _Resolver:
 
     def check_call(self, step: Step) -> None:
         known = _DATA_FUNCTIONS if self.data else _FUNCTIONS
+        known = {**known, **dict.fromkeys(self.functions, 1)}
         if step.text not in known:
             hint = suggestion("log" if step.text == "ln" else step.text, known, "Formulas have:")
             if step.text in _DATA_FUNCTIONS:
                 hint = "In a model, keep a past value in a state."
+            elif step.text == "rivals":
+                hint = "Only the model's formulas have it, under 'kind: game'."
             raise _fault(step, f"unknown function '{step.text}'", hint)
         wanted, open_ended = known[step.text], step.text in ("min", "max")
         if step.arity < wanted or (step.arity > wanted and not open_ended):
@@ -149,6 +155,8 @@ class _Resolver:
             moved = self.scalar(step, args[0])
             return Scalar(node(op, (moved.expr,)), moved.labels, moved.why_text)
         numbers = [self.number(step, arg) for arg in args]
+        if op in self.functions:
+            return Scalar(self.functions[op](numbers[0]))
         if op in ("and", "or") and not self.data:
             # The second half may be undefined where the first settles the matter.
             second = apply("ne", numbers[1], 0)

@@ -3,11 +3,14 @@
 from dynest.faults import Faults
 from dynest.models.dynamic.compile import compile_structure
 from dynest.models.dynamic.model import DynamicModel
+from dynest.models.game.compile import compile_game
+from dynest.models.game.model import GameModel
 from dynest.models.protocols import Model
 from dynest.models.tree.compile import compile_tree
 from dynest.models.tree.model import TreeModel
 from dynest.runtime.journal import Journal
 from dynest.spec.decision_tree import TreeSection
+from dynest.spec.game import GameSection
 from dynest.spec.spec import Spec
 
 
@@ -17,6 +20,8 @@ def build_model(spec: Spec, journal: Journal) -> Model:
     section = spec.document.model
     if isinstance(section, TreeSection):
         model: Model = TreeModel(spec, compile_tree(spec, section, found, journal), journal)
+    elif isinstance(section, GameSection):
+        model = GameModel(spec, compile_game(spec, section, found, journal), journal)
     else:
         model = DynamicModel(spec, compile_structure(spec, section, found, journal), journal)
     if spec.faults or found:

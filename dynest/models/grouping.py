@@ -1,10 +1,11 @@
 """Find the distinct rows of a table of numbers, quickly where they are small whole numbers."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dynest.arrays import Array, Ints
+from dynest.arrays import Array, Flags, Floats, Ints
 
 _WIDEST_RANGE = 2**24
 _LARGEST_KEY = 2**62
@@ -24,14 +25,48 @@ def group_rows(
     for column in columns:
         ranks, size = _ranks(column, digits)
         if span * size > _LARGEST_KEY:
-            keys, span = _compact(keys, span)
+            keys, used = _compact(keys, span)
+            span = len(used)
         keys *= size
         keys += ranks
         span *= size
-    groups, size = _compact(keys, span)
-    representatives = np.empty(size, dtype=np.int64)
+    groups, used = _compact(keys, span)
+    representatives = np.empty(len(used), dtype=np.int64)
     representatives[groups[::-1]] = np.arange(count - 1, -1, -1)
     return representatives, groups
+
+
+def group_grid(
+    columns: Sequence[Floats], kept: Flags, extra: Floats, digits: int
+) -> tuple[Floats, Ints]:
+    """As `group_rows`, for the `kept` cells of a grid and then the columns of `extra`. Gives the
+    distinct rows themselves, as columns.
+
+    Each column is ranked before it is spread over the grid, which is much the larger.
+    """
+    ranked = []
+    for column, more in zip(columns, extra, strict=True):
+        flat = np.append(column, more)
+        if not np.isfinite(flat).all():  # only where the grid is not kept
+            flat = np.where(np.isfinite(flat), flat, np.append(flat[np.isfinite(flat)], 0.0)[0])
+        ranked.append((flat, *_ranks(flat, digits)) if len(flat) else (flat, flat.astype(int), 1))
+    if (span := math.prod(size for *_, size in ranked)) > _LARGEST_KEY:
+        cells = [np.broadcast_to(column, kept.shape)[kept] for column in columns]
+        table = np.hstack([np.array(cells), extra])
+        rows, groups = group_rows(table, table.shape[1], digits)
+        return table[:, rows], groups
+    on_grid, of_extra = np.zeros((), dtype=np.int64), np.zeros(extra.shape[1], dtype=np.int64)
+    for column, (_, ranks, size) in zip(columns, ranked, strict=True):
+        on_grid = on_grid * size + ranks[: column.size].reshape(column.shape)
+        of_extra = of_extra * size + ranks[column.size :]
+    groups, keys = _compact(np.append(np.broadcast_to(on_grid, kept.shape)[kept], of_extra), span)
+    table = np.empty((len(columns), len(keys)))
+    for row, (flat, ranks, size) in zip(table[::-1], ranked[::-1], strict=True):
+        value_of = np.empty(size)
+        value_of[ranks[::-1]] = flat[::-1]
+        keys, own = np.divmod(keys, size)
+        row[:] = value_of[own]
+    return table, groups
 
 
 def _ranks(column: Array, digits: int | None) -> tuple[Ints, int]:
@@ -48,16 +83,17 @@ def _ranks(column: Array, digits: int | None) -> tuple[Ints, int]:
     return ranks, len(distinct)
 
 
-def _compact(keys: Ints, span: int) -> tuple[Ints, int]:
+def _compact(keys: Ints, span: int) -> tuple[Ints, Ints]:
+    """Each key's rank, and the distinct keys."""
     if span > 16 * len(keys) + 1000:
         distinct, ranks = np.unique(keys, return_inverse=True)
-        return ranks, len(distinct)
+        return ranks, distinct
     present = np.zeros(span, dtype=bool)
     present[keys] = True
     used = np.flatnonzero(present)
     rank_of = np.empty(span, dtype=np.int64)
     rank_of[used] = np.arange(len(used))
-    return rank_of[keys], len(used)
+    return rank_of[keys], used
 
 
 def find_rows(table: Array, queries: Array, digits: int | None = None) -> tuple[Ints, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault
@@ -11,7 +11,11 @@ from dynest.models.samples import Design, Lives
 from dynest.panel.panel import Panel, Wanted
 from dynest.spec.parameters import Parameters
 
-Capability = Literal["likelihood", "simulation"]
+if TYPE_CHECKING:
+    from dynest.models.ccp.decisions import Decisions
+
+Capability = Literal["likelihood", "simulation", "choice_probabilities", "known_types"]
+"""The last is `choice_probabilities` with nothing latent, so that data show them."""
 DEFAULT_AGENTS = 1000
 
 
@@ -100,6 +104,10 @@ class Model(Protocol):
         ...
 
     def likelihood(self, panel: Panel) -> Likelihood: ...
+
+    def decisions(self, panel: Panel) -> "Decisions":
+        """Payoffs, transitions and the family of shocks, with the data's choices by state."""
+        ...
 
     def design(self, panel: Panel) -> Design: ...
 

@@ -10,7 +10,15 @@ from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
 from dynest.optimize.bhhh import bhhh_steps
 from dynest.optimize.coordinates import Coordinates
-from dynest.optimize.problem import Criterion, LeastSquares, Position, Problem, Slope
+from dynest.optimize.problem import (
+    Changing,
+    Criterion,
+    LeastSquares,
+    Position,
+    Problem,
+    Slope,
+    Turn,
+)
 from dynest.runtime.journal import Journal, Report
 from dynest.spec.estimator import Stage
 from dynest.spec.parameters import Parameters
@@ -22,6 +30,8 @@ _FAR = 0.05
 """A gradient measure above this share of the observations shows a start too poor for BHHH."""
 _ITERATIONS_ON_ONE_SCALE = 30
 _MOST_ROUNDS = 40
+_ROUGHLY = 1e-3
+_LOOSEST = 1e-2
 _LOG_HEADING = f"{'iteration':>9} {'criterion':>20} {'gradient measure':>18}"
 
 
@@ -43,6 +53,8 @@ class Descent:
         self.parameters = parameters
         self.journal = journal
         self.runs: list[Run] = []
+        self.is_settled = True
+        """False if the updates of a changing criterion stopped short."""
 
     def position(self, values: Floats, slope: Slope) -> Position:
         """In coordinates laid afresh around these values."""
@@ -50,9 +62,40 @@ class Descent:
         return Problem(self.criterion, coordinates).position(coordinates.start, slope)
 
     def run(self, start: Position, stage: Stage, number: int = 1) -> Position:
+        if isinstance(self.criterion, Changing):
+            return self._in_turns(self.criterion, start, stage, number)
+        return self._minimum(start, stage, number)
+
+    def _in_turns(
+        self, criterion: Changing, start: Position, stage: Stage, number: int
+    ) -> Position:
+        """Minimize, update the criterion, and so on. All of it counts as one run."""
+        journal, turn, updates = Journal(), Turn.GOING, 0
+        journal.session = self.journal.session
+        inner = Descent(self.criterion, self.parameters, journal)
+        least = stage.tolerance or self.criterion.precision.aim
+        with self.journal.progress.task(_title(stage, number), None) as report:
+            end = inner._minimum(start, stage, number)
+            while turn == Turn.GOING and not inner.runs[-1].exhausted:
+                turn, updates = criterion.advance(end.values), updates + 1
+                here = self.position(end.values, self.criterion.slope(end.values))
+                # The next update will move the minimum again.
+                loose = min(_ROUGHLY * here.measure, _LOOSEST) if turn == Turn.GOING else 0.0
+                end = inner._minimum(
+                    here, stage.model_copy(update={"tolerance": max(least, loose)}), number
+                )
+                report(updates, f"update {updates}, criterion {end.value:.6f}")
+        self.is_settled, runs = turn == Turn.SETTLED, inner.runs
+        iterations, evaluations = sum(r.iterations for r in runs), sum(r.evaluations for r in runs)
+        self.runs.append(
+            Run(stage.name, number, iterations, evaluations, end.value, runs[-1].exhausted)
+        )
+        return end
+
+    def _minimum(self, start: Position, stage: Stage, number: int) -> Position:
         end = self._mirrored(self._run_stage(start, stage, number), stage, number)
         lost = end.effective.sum() < start.effective.sum()
-        stalled = end.measure > self.criterion.precision.passes
+        stalled = end.measure > max(self.criterion.precision.passes, stage.tolerance or 0.0)
         if stage.name != "auto" or not (lost or stalled) or self.runs[-1].exhausted:
             return end
         if isinstance(self.criterion, LeastSquares):
@@ -87,11 +130,10 @@ class Descent:
     def _run_stage(self, here: Position, stage: Stage, start: int) -> Position:
         default = ITERATIONS_A_PARAMETER.get(stage.name, 0) * len(here.x) or DEFAULT_ITERATIONS
         precision, evaluations = self.criterion.precision, 0
-        which = f", start {start} of {stage.starts}" if stage.starts > 1 else ""
         least_gain = (precision.aim if precision.is_rough else 1e-9) * self.criterion.unit
-        with self.journal.progress.task(f"Estimating ({stage.name}{which})", None) as report:
+        with self.journal.progress.task(_title(stage, start), None) as report:
             log = self.journal.session.log
-            log(f"{stage.name}{which}\n{_LOG_HEADING}\n{_log_line(0, here.value, here)}")
+            log(f"{_which(stage, start)}\n{_LOG_HEADING}\n{_log_line(0, here.value, here)}")
             watch = _Watch(
                 stage.max_iterations or default, stage.tolerance or precision.aim, report, log
             )
@@ -111,6 +153,14 @@ class Descent:
             Run(stage.name, start, watch.iterations, evaluations, here.value, watch.exhausted)
         )
         return self.position(here.values, here.slope)
+
+
+def _which(stage: Stage, start: int) -> str:
+    return stage.name + (f", start {start} of {stage.starts}" if stage.starts > 1 else "")
+
+
+def _title(stage: Stage, start: int) -> str:
+    return f"Estimating ({_which(stage, start)})"
 
 
 def _log_line(iteration: int, value: float, position: Position | None) -> str:

@@ -1,6 +1,7 @@
 """A criterion to minimize, seen through coordinates."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
@@ -66,6 +67,17 @@ class Criterion(Protocol):
 @runtime_checkable
 class LeastSquares(Protocol):
     def residuals(self, values: Floats) -> Floats: ...
+
+
+class Turn(IntEnum):
+    GOING, SETTLED, STUCK = range(3)
+
+
+@runtime_checkable
+class Changing(Protocol):
+    """A criterion that is updated after each minimum, until the updates settle."""
+
+    def advance(self, values: Floats) -> Turn: ...
 
 
 class Problem:

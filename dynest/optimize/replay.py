@@ -15,7 +15,7 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
-from dynest.optimize.problem import Criterion, LeastSquares, Slope, Squares
+from dynest.optimize.problem import Changing, Criterion, LeastSquares, Slope, Squares, Turn
 from dynest.runtime.journal import Journal
 from dynest.runtime.warm import Snapshot
 
@@ -26,6 +26,8 @@ _UNDEFINED = np.zeros(0)
 
 
 def recorded(criterion: Criterion, name: str, journal: Journal) -> "Recorded":
+    if isinstance(criterion, Changing):
+        return _RecordedTurns(criterion, name, journal)
     kind = _RecordedSquares if isinstance(criterion, LeastSquares) else Recorded
     return kind(criterion, name, journal)
 
@@ -107,6 +109,14 @@ class _RecordedSquares(Recorded):
     def residuals(self, values: Floats) -> Floats:
         assert isinstance(self.criterion, LeastSquares)
         return self._result("residuals", values, self.criterion.residuals)
+
+
+class _RecordedTurns(Recorded):
+    def advance(self, values: Floats) -> Turn:
+        criterion = self.criterion
+        assert isinstance(criterion, Changing)
+        found = self._result("advance", values, lambda x: np.array([float(criterion.advance(x))]))
+        return Turn(int(found[0]))
 
 
 def _packed(slope: Slope) -> Floats:

@@ -24,6 +24,9 @@ def plots(results: Results) -> Iterator[Plot]:
     if (shares := choice_shares(results)) is not None:
         with drawing():
             yield _shares_plot(shares)
+    if (payoffs := results.tables.get("payoffs")) is not None and len(payoffs):
+        with drawing():
+            yield _payoffs_plot(payoffs)
     if (moments := results.tables.get("moments")) is not None:
         with drawing():
             yield _moments_plot(moments)
@@ -86,6 +89,33 @@ def _shares_plot(shares: pd.DataFrame) -> Plot:
     return Plot(
         "Simulated choice shares", "The share of agents who take each choice.", svg_of(figure)
     )
+
+
+def _payoffs_plot(payoffs: pd.DataFrame) -> Plot:
+    """Against the state if only one varies, else against the parametric payoff."""
+    keys = [name for name in ("player", "choice") if name in payoffs]
+    states = [name for name in payoffs.loc[:, :"choice"] if name not in keys]
+    varying = [name for name in states if payoffs[name].nunique() > 1]
+    by_state = len(varying) == 1 and pd.api.types.is_numeric_dtype(payoffs[varying[0]])
+    along = varying[0] if by_state else "parametric"
+    groups = list(payoffs.groupby(keys, sort=False))[:_MOST_PANELS]
+    columns = min(len(groups), 2)
+    figure = Figure(figsize=(8.6, 3.0 * -(-len(groups) // columns)), layout="tight")
+    for number, (names, rows) in enumerate(groups):
+        axes = figure.add_subplot(-(-len(groups) // columns), columns, number + 1)
+        rows = rows.nlargest(_MOST_POINTS, "n").sort_values(along)
+        axes.vlines(rows[along], rows["lower_95"], rows["upper_95"], color=colour_of(0), alpha=0.4)
+        axes.scatter(rows[along], rows["payoff"], 12, color=colour_of(0), zorder=3)
+        axes.plot(
+            rows[along], rows["parametric"], color=colour_of(1), marker="_" * (len(rows) == 1)
+        )
+        axes.set(title=": ".join(map(str, names)), xlabel=along, ylabel="payoff")
+    caption = (
+        "Dots are unrestricted payoffs with 95% intervals, in the states with the most rows. The"
+        " line is the parametric payoff under the same normalization. The intervals share most of"
+        " their error, so the overidentification test is the judge of the fit."
+    )
+    return Plot("Unrestricted and parametric payoffs", caption, svg_of(figure))
 
 
 def _moments_plot(moments: pd.DataFrame) -> Plot:

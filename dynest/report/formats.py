@@ -7,13 +7,17 @@ from dataclasses import dataclass
 import pandas as pd
 
 from dynest.results import Results
+from dynest.spec.decision_tree import TreeSection
 
 PARAMETER_HEADINGS = ("Parameter", "Estimate", "Std. error", "95% from", "95% to")
 _ROWS_SHOWN = 10
 _FACTS = {
     "method": "Method",
     "loglik": "Log likelihood",
+    "pseudo_loglik": "Pseudo log likelihood",
     "criterion": "Criterion",
+    "n_iterations": "Updates",
+    "representation": "Decision weights",
     "n_moments": "Moments",
     "replications": "Replications",
     "weighting": "Weighting",
@@ -23,6 +27,8 @@ _FACTS = {
     "n_agents": "Agents",
     "n_observations": "Observations",
     "n_states": "States",
+    "n_starts": "Starts",
+    "n_equilibria": "Equilibria found",
     "standard_errors": "Standard errors",
 }
 
@@ -42,12 +48,20 @@ def number(value: float) -> str:
 def facts(results: Results) -> Iterator[tuple[str, str]]:
     yield "Status", results.status.replace("_", " ")
     for key, title in _FACTS.items():
-        if key == "criterion" and "loglik" in results.summary:
+        if key == "criterion" and {"loglik", "pseudo_loglik"} & results.summary.keys():
             continue
         if isinstance(value := results.summary.get(key), str):
             yield title, value
         elif value is not None:
             yield title, f"{value:,}" if isinstance(value, int) else f"{value:.3f}"
+    if first := results.summary.get("first_stage"):
+        cells = "{cells:,} cells, {empty:,} empty, {deterministic:,} deterministic".format(**first)
+        yield "First stage", f"{first['kind']}; {cells}"
+    if start := results.summary.get("start"):
+        yield "Started from", start["method"]
+    if (played := results.summary.get("equilibrium")) and played["stable"] is not None:
+        word, radius = "stable" if played["stable"] else "unstable", played["spectral_radius"]
+        yield "Equilibrium", f"{word} under best replies (spectral radius {radius:.3f})"
     if found := results.summary.get("identification"):
         yield "Rank", f"{found['rank']} of {found['n_free']}"
 
@@ -83,6 +97,16 @@ def sections(results: Results) -> Iterator[Section]:
         yield Section(
             "Choice shares", "", *preview(shares.reset_index(allow_duplicates=True), _ROWS_SHOWN)
         )
+    if "equilibria" in tables:
+        note = (
+            "One is stable under best replies if its spectral radius is below 1. Shares are those"
+            " of the steady state. More starts may find more equilibria."
+        )
+        shown = tables["equilibria"].drop(columns="residual")
+        yield Section("Equilibria", note, *preview(shown, len(shown)))
+    if "payoffs" in tables:
+        note = "Evenly spaced rows of payoffs.csv." if len(tables["payoffs"]) > _ROWS_SHOWN else ""
+        yield Section("Unrestricted payoffs", note, *preview(tables["payoffs"], _ROWS_SHOWN))
     if "solution" in tables:
         note = (
             "Evenly spaced rows of solution.csv." if len(tables["solution"]) > _ROWS_SHOWN else ""
@@ -139,12 +163,17 @@ def sections(results: Results) -> Iterator[Section]:
 def choice_shares(results: Results) -> pd.DataFrame | None:
     """Simulated shares, (period, choice), with a column also for a choice that nobody takes."""
     panel, model = results.tables.get("panel"), results.spec.document.model
-    if panel is None or model.kind != "dynamic" or not model.choices:
+    if panel is None or isinstance(model, TreeSection) or not model.choices:
         return None
-    choices = list(model.choices)
-    counts = panel.groupby(["period", "choice"]).size().unstack(fill_value=0)
-    counts.columns = [name if isinstance(name, str) else f"{name:.12g}" for name in counts.columns]
-    return counts.reindex(columns=choices, fill_value=0).div(counts.sum(axis=1), axis=0)
+
+    def shares(suffix: str) -> pd.DataFrame:
+        counts = panel.groupby(["period", f"choice{suffix}"]).size().unstack(fill_value=0)
+        counts.columns = [x if isinstance(x, str) else f"{x:.12g}" for x in counts.columns]
+        ordered = counts.reindex(columns=list(model.choices), fill_value=0)
+        return ordered.div(counts.sum(axis=1), axis=0).add_suffix(suffix)
+
+    suffixes = [f"_{player}" for player in model.players] if model.kind == "game" else [""]
+    return pd.concat(map(shares, suffixes), axis=1)
 
 
 def preview(table: pd.DataFrame, most: int) -> tuple[list[str], list[list[str]]]:

@@ -13,7 +13,7 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.faults import Place, refusal
 from dynest.results import RESULTS_FORMAT, Results
-from dynest.runtime.files import read_bytes
+from dynest.runtime.files import decode, read_bytes
 from dynest.version import __version__
 
 RECORD = "results.json"
@@ -67,6 +67,14 @@ def parameter_values(record: Mapping[str, Any], run: Path) -> dict[str, float]:
         return {name: float(entry["estimate"]) for name, entry in record["parameters"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise refusal("the run's parameter values are damaged", Place(str(run))) from None
+
+
+def read_equilibrium(record: Mapping[str, Any], run: Path) -> str | None:
+    """The text of the table of choice probabilities, if the run estimated a game."""
+    if "equilibrium.csv" not in (record.get("files") or ()):
+        return None
+    path = (run.parent if run.is_file() else run) / "equilibrium.csv"
+    return decode(read_bytes(path, "run's equilibrium"), path)[0]
 
 
 def read_covariance(record: Mapping[str, Any], run: Path, names: list[str | None]) -> Floats | None:

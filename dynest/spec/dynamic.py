@@ -16,6 +16,7 @@ from dynest.spec.fields import (
     exactly_one,
     short_form,
 )
+from dynest.spec.tree import Keys
 
 
 class Chances(Section):
@@ -168,10 +169,8 @@ _ShortTastes = Annotated[
 _Correlation = Annotated[tuple[Text, Text, Formula], BeforeValidator(_triple)]
 
 
-class DynamicSection(Section):
-    """An agent sees the state and the shocks, and chooses; then events happen and states move."""
-
-    kind: Literal["dynamic"]
+class DynamicKeys(Section):
+    kind: str
     horizon: Formula = Field(description="A number of periods, or `infinite`.")
     discount: Formula | None = None
     states: dict[str, State] = {}
@@ -188,3 +187,13 @@ class DynamicSection(Section):
     payoff: NotYet = None
     controls: NotYet = None
     measurement: NotYet = None
+
+    def keys_of(self, group: str, name: str) -> Keys:
+        """Where a state, trait, shock or event is typed."""
+        return ("model", group, name)
+
+
+class DynamicSection(DynamicKeys):
+    """An agent sees the state and the shocks, and chooses; then events happen and states move."""
+
+    kind: Literal["dynamic"]

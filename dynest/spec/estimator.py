@@ -4,10 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from dynest.spec.fields import Count, Positive, Section, Text, short_form
+from dynest.spec.fields import Count, Formula, Positive, Section, Text, short_form
 
+Starter = Literal["ccp_qml", "ccp_md", "ccp_msm", "ccp_em", "npl"]
+"""Estimators that can be the first stage of `ml`."""
 OptimizerName = Literal[
-    "auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "gauss-newton", "pounders", "none"
+    "auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "gauss-newton", "pounders", "none", Starter
 ]
 _SPELLINGS = {
     "lbfgsb": "l-bfgs-b",
@@ -54,6 +56,23 @@ Stages = Annotated[
 Resamples = Annotated[Count, Field(ge=2)]
 
 
+class FirstStage(Section):
+    """Of choice probabilities. With no terms, they are frequencies."""
+
+    logit: tuple[Formula, ...] | None = Field(default=None, description="Besides a constant.")
+
+
+def _first_stage(name: Any) -> dict[str, Any]:
+    if name != "frequencies":
+        raise ValueError("must be frequencies or {logit: [terms]}")
+    return {}
+
+
+ShortFirstStage = Annotated[
+    FirstStage, short_form(_first_stage, Literal["frequencies"] | FirstStage)
+]
+
+
 class MlSection(Section):
     """Full-solution maximum likelihood."""
 
@@ -61,6 +80,9 @@ class MlSection(Section):
     optimizer: Stages = Field(default_factory=lambda: (Stage(),))
     standard_errors: Literal["auto", "opg", "hessian", "sandwich", "bootstrap", "none"] = "auto"
     bootstrap: Resamples | None = Field(default=None, description="Resamples of agents.")
+    first_stage: ShortFirstStage | None = Field(
+        default=None, description="For a CCP estimator that gives the starting values."
+    )
 
 
 class Weighting(Section):
@@ -101,9 +123,7 @@ class SmmSection(Section):
     standard_errors: Literal["auto", "sandwich", "bootstrap", "none"] = "auto"
 
 
-LaterMethod = Literal[
-    "indirect", "sml", "ccp_payoffs", "ccp_md", "ccp_qml", "ccp_msm", "npl", "epl", "ccp_em"
-]
+LaterMethod = Literal["indirect", "sml"]
 
 
 class LaterEstimator(Section):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dynest.faults import Faults, Place
-from dynest.formula.resolve import FAULTY, Dialect, Scalar, Scope, Value, Vector, resolve
+from dynest.formula.resolve import FAULTY, Dialect, Functions, Scalar, Scope, Value, Vector, resolve
 from dynest.spec.spec import Spec
 from dynest.spec.tree import Key, Keys
 
@@ -30,6 +30,7 @@ class FormulaReader:
         self.dialect = dialect
         self.why_unknown: dict[str, str] = {}
         """Hints for names that the spec has, but that these formulas cannot use."""
+        self.functions: Functions = {}
 
     def place(self, site: Site) -> Place:
         return self.spec.key_place(*site.keys) if site.is_key else self.spec.place(*site.keys)
@@ -39,7 +40,7 @@ class FormulaReader:
         return FAULTY
 
     def value(self, text: str, site: Site, scope: Scope | None = None) -> Value:
-        value, errors = resolve(text, scope or self.scope, self.dialect)
+        value, errors = resolve(text, scope or self.scope, self.dialect, self.functions)
         for error in errors:
             node = self.spec.tree.find(site.keys)
             node = (node.key or node) if site.is_key else node

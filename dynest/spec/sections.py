@@ -4,6 +4,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
+from dynest.spec.ccp import (
+    EmSection,
+    IteratedSection,
+    MdSection,
+    MsmSection,
+    PayoffsSection,
+    QmlSection,
+)
 from dynest.spec.decision_tree import TreeSection
 from dynest.spec.dynamic import DynamicSection
 from dynest.spec.estimator import LaterEstimator, MlSection, SmmSection
@@ -21,6 +29,7 @@ from dynest.spec.fields import (
     exactly_one,
     short_form,
 )
+from dynest.spec.game import EquilibriumSection, GameSection
 from dynest.spec.moments import FitSection, MomentGroups
 
 
@@ -66,7 +75,7 @@ class SolutionSection(Section):
         default=None, description="On the Bellman equation's residual."
     )
     interpolation: NotYet = None
-    equilibrium: NotYet = None
+    equilibrium: EquilibriumSection | None = None
 
 
 class DataSection(Section):
@@ -81,6 +90,7 @@ class DataSection(Section):
 class SimulationSection(Section):
     agents: Count | None = None
     periods: Count | None = None
+    burn_in: Whole = Field(default=0, description="Periods lived before the first that is kept.")
 
 
 class Scenario(Section):
@@ -111,6 +121,17 @@ class DiagnoseSection(Section):
 
 
 _ShortParameter = Annotated[ParameterSection, short_form(_bare_value, float | ParameterSection)]
+_Estimator = (
+    MlSection
+    | SmmSection
+    | QmlSection
+    | MdSection
+    | MsmSection
+    | PayoffsSection
+    | IteratedSection
+    | EmSection
+    | LaterEstimator
+)
 
 
 class Document(Section):
@@ -121,14 +142,14 @@ class Document(Section):
     name: Text | None = None
     seed: Whole = 0
     output: Text | None = Field(default=None, description="The results folder.")
-    model: Annotated[DynamicSection | TreeSection, Field(discriminator="kind")]
+    model: Annotated[DynamicSection | TreeSection | GameSection, Field(discriminator="kind")]
     parameters: dict[str, _ShortParameter] = {}
     solution: SolutionSection = Field(default_factory=SolutionSection)
     data: DataSection | None = None
     moments: MomentGroups = {}
     fit: FitSection = Field(default_factory=FitSection)
-    estimator: Annotated[MlSection | SmmSection | LaterEstimator, Field(discriminator="method")] = (
-        Field(default_factory=MlSection)
+    estimator: Annotated[_Estimator, Field(discriminator="method")] = Field(
+        default_factory=MlSection
     )
     simulation: SimulationSection = Field(default_factory=SimulationSection)
     counterfactuals: dict[str, Scenario] = {}

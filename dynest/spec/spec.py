@@ -8,6 +8,7 @@ from pathlib import Path
 from dynest.arrays import Floats
 from dynest.faults import Fault, Place
 from dynest.runtime.files import read_bytes
+from dynest.spec.ccp import CcpSection
 from dynest.spec.estimator import LaterEstimator, MlSection, SmmSection
 from dynest.spec.parameters import Parameters
 from dynest.spec.sections import Document
@@ -42,13 +43,16 @@ class Spec:
     """The content of the file of weights, once it has been read."""
 
     @property
-    def settings(self) -> MlSection | SmmSection:
+    def settings(self) -> MlSection | SmmSection | CcpSection:
         """Of an estimator that can run."""
         assert not isinstance(self.document.estimator, LaterEstimator)
         return self.document.estimator
 
     def with_seed(self, seed: int) -> "Spec":
         return replace(self, document=self.document.model_copy(update={"seed": seed}))
+
+    def with_estimator(self, section: MlSection | CcpSection) -> "Spec":
+        return replace(self, document=self.document.model_copy(update={"estimator": section}))
 
     def self_contained(self) -> "Spec":
         """With the files that it names read in, apart from the data."""

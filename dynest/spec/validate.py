@@ -16,7 +16,7 @@ from dynest.spec.schema import allowed_keys
 from dynest.spec.sections import Document
 from dynest.spec.tree import Keys, Node
 
-_LATER_KINDS = ("game", "python")
+_LATER_KINDS = ("python",)
 _MOST_ROUNDS = 20
 _PLAIN_WORDS = {
     "dict_type": "must be a mapping of keys to values",
@@ -41,7 +41,7 @@ class Validated:
 def validate(tree: Node, faults: Faults) -> Validated:
     kind = tree.find(("model", "kind"))
     if kind.value in _LATER_KINDS:
-        faults.add(not_yet(f"'kind: {kind.value}'"), kind.place, "It has: dynamic, tree.")
+        faults.add(not_yet(f"'kind: {kind.value}'"), kind.place, "It has: dynamic, tree, game.")
         return Validated(tree)
     result = Validated(_with_default_method(tree))
     for _ in range(_MOST_ROUNDS):

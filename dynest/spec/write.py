@@ -21,6 +21,7 @@ class _Dumper(yaml.SafeDumper):
 def _represent_text(dumper: _Dumper, text: str) -> Any:
     # PyYAML would leave a label such as 1e3 bare, and we would read it back as a number.
     style = None if isinstance(scalar_value(text), str) else "'"
+    style = "|" if "\n" in text else style
     return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
 
 

@@ -118,7 +118,7 @@ def test_unreadable_specs_get_a_short_refusal(text, expected, refused):
         ({"model__controls": {"a": 1}}, "'controls' is not supported yet"),
         ({"model__states__exper__grid": {"to": 1}}, "'grid' is not supported yet"),
         ({"solution__interpolation": 200}, "'interpolation' is not supported yet"),
-        ({"model__kind": "game"}, "'kind: game' is not supported yet"),
+        ({"model__kind": "python"}, "'kind: python' is not supported yet"),
     ],
 )
 def test_wrong_settings(settings, expected, refused):

@@ -47,11 +47,10 @@ class _Primitives:
             *(state.start for state in structure.states),
         ]
         lotteries += [trait.lottery for trait in structure.traits if trait.lottery]
-        exprs = [each.probability for each in lotteries] + [
-            each.payoff for each in structure.alternatives
-        ]
+        exprs = [each.probability for each in lotteries]
+        exprs += [each.payoff for player in structure.deciders for each in player.alternatives]
         exprs += [
-            structure.discount,
+            *(player.discount for player in structure.deciders),
             *structure.family_settings,
             *structure.normals.values(),
             *structure.correlations.values(),

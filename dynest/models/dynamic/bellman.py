@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dynest.arrays import Floats
 from dynest.formula.calculus import Jacobian
@@ -24,6 +23,7 @@ from dynest.models.dynamic.normals import draw_key, from_draws
 from dynest.models.dynamic.payoffs import Payoffs, PayoffTable
 from dynest.models.dynamic.space import Layer
 from dynest.models.dynamic.structure import PERIOD
+from dynest.models.dynamic.transition import MANY_BRANCHES, Transition
 from dynest.models.names import Point, keys_in, kind_of
 from dynest.models.nodes import Integration
 from dynest.models.taste.family import NoTastes, Sloped
@@ -44,7 +44,7 @@ class Bellman:
     ) -> None:
         self.laws = laws
         self.structure = structure = laws.structure
-        self.free = free
+        self.free, self.journal = free, journal
         formulas = [
             expr for each in structure.alternatives for expr in (each.payoff, each.available)
         ]
@@ -55,9 +55,8 @@ class Bellman:
         self.payoffs = Payoffs(laws, replacements, free)
         compiled = self.shocks and isinstance(structure.family, NoTastes)
         self.kernel = MaxKernel(self.payoffs, self.nodes, journal) if compiled else None
-        self.tables = Program(
-            [structure.discount, structure.offer_probability, structure.event_probability]
-        )
+        self.tables = Program([structure.discount, structure.offer_probability])
+        self.events = Program([structure.event_probability])
 
         requirements = [*structure.requirements]
         constant = [
@@ -65,12 +64,60 @@ class Bellman:
         ]
         self.parameter_checks = Checks(constant)
         self.state_checks = Checks([r for r in requirements if r not in constant])
-        timed = [*self.tables.outputs, *(r.holds for r in requirements)]
+        tested = [r.holds for r in self.state_checks.requirements]
+        self._branch_keys = keys_in([structure.event_probability, *tested], "parameter", PERIOD)
+        self._kept: dict[Layer, tuple[list[Numbers], Branching]] = {}
+        timed = [*self.tables.outputs, *self.events.outputs, *tested]
         self.varies_by_period = PERIOD in variables_of(timed)
 
     @cached_property
     def table_slopes(self) -> tuple[Jacobian, ...]:
-        return tuple(Jacobian([table], self.free) for table in self.tables.outputs)
+        tables = (*self.tables.outputs, *self.events.outputs)
+        return tuple(Jacobian([table], self.free) for table in tables)
+
+    def check_states(self, layer: Layer, bindings: Bindings) -> None:
+        if self.state_checks.requirements:
+            shown = self.structure.event_probability.variables
+            relevant = layer.options.available[..., None]
+            self.state_checks.enforce(
+                bindings, relevant, lambda p: self.structure.describe(p, shown)
+            )
+
+    def branching(self, layer: Layer, bindings: Bindings, keep: bool) -> "Branching":
+        """Checked. With `keep`, it is made again only when something in it has changed."""
+        if not keep or PERIOD in self._branch_keys:
+            return Branching(self, layer, bindings, compress=False)
+        key = [bindings[name] for name in self._branch_keys]
+        if layer not in self._kept or self._kept[layer][0] != key:
+            lasting = set(self.free).isdisjoint(self._branch_keys) and bool(self.free)
+            self._kept[layer] = (key, Branching(self, layer, bindings, compress=lasting))
+        return self._kept[layer][1]
+
+
+class Branching:
+    """The probabilities of a layer's branches. `weights` is None if there are no events."""
+
+    def __init__(self, bellman: Bellman, layer: Layer, bindings: Bindings, compress: bool) -> None:
+        structure, self.layer, self._compress = bellman.structure, layer, compress
+        self._journal = bellman.journal
+        bellman.check_states(layer, bindings)
+        self.weights: Floats | None = None
+        if layer.possible is not None and structure.event_probability is not ONE:
+            chances = np.maximum(bellman.events(bindings)[0], 0.0)
+            self.weights = np.where(layer.possible, chances, 0.0)
+
+    @cached_property
+    def transition(self) -> Transition:
+        """From (choice, state, offer) to the next state."""
+        layer = self.layer
+        assert layer.successor is not None and layer.possible is not None
+        weights = layer.possible + 0.0 if self.weights is None else self.weights
+        found = Transition.of(layer.successor, weights, layer.n_following)
+        return (
+            found.compressed(self._journal)
+            if self._compress and weights.size > MANY_BRANCHES
+            else found
+        )
 
 
 @dataclass(frozen=True)
@@ -87,7 +134,9 @@ class Average:
 class Stage:
     """The operator on one layer at given parameter values."""
 
-    def __init__(self, bellman: Bellman, layer: Layer, period: int, point: Point) -> None:
+    def __init__(
+        self, bellman: Bellman, layer: Layer, period: int, point: Point, keep: bool = False
+    ) -> None:
         self.bellman = bellman
         self.layer = layer
         self.point = point
@@ -95,19 +144,14 @@ class Stage:
         self.bindings = laws.bindings(layer.codes, period, point)
         self.bindings.update(bellman.draws)
         self._payoffs: PayoffTable | None = None
-        if bellman.state_checks.requirements:
-            relevant = layer.options.available[..., None]
-            bellman.state_checks.enforce(self.bindings, relevant, self._describe)
-        discount, offer, event = bellman.tables(self.bindings)
+        self._latest: tuple[Floats, Floats] | None = None
+        self._branching = bellman.branching(layer, self.bindings, keep)
+        self.branch_weights = self._branching.weights
+        discount, offer = bellman.tables(self.bindings)
         self.discount = self._by_state(discount)
         self.offer_weights = np.where(
             layer.options.offered, self._by_state(np.maximum(offer, 0.0)), 0.0
         )
-        certain = layer.possible is None or laws.structure.event_probability is ONE
-        self.branch_weights = None if certain else self._on_branches(np.maximum(event, 0.0))
-
-    def _describe(self, point: Bindings) -> str:
-        return self.laws.structure.describe(point, self.laws.structure.event_probability.variables)
 
     def move_to(self, period: int) -> None:
         """Reuse the tables for another period, in which only payoffs differ."""
@@ -123,20 +167,6 @@ class Stage:
         assert self.layer.possible is not None
         return np.where(self.layer.possible, table, 0.0)
 
-    @cached_property
-    def _transition(self) -> sparse.csr_array:
-        """From (choice, state, offer) to the next state."""
-        successor, weights = self.layer.successor, self.branch_weights
-        assert successor is not None and weights is not None
-        starts = np.arange(
-            0,
-            successor.size + 1,
-            successor.shape[-1],
-            dtype=np.int32 if successor.size < 2**31 else np.int64,
-        )
-        shape = (len(starts) - 1, self.layer.n_following)
-        return sparse.csr_array((weights.ravel(), successor.ravel(), starts), shape=shape)
-
     def expected(self, following: Floats) -> Floats:
         """The mean next period of values (state, ...), as (choice, state, offer, ...)."""
         successor = self.layer.successor
@@ -147,12 +177,20 @@ class Stage:
         if successor.size <= _FEW_BRANCHES:
             reached = following.take(successor, axis=0)
             return np.einsum("jske,jske...->jsk...", self.branch_weights, reached)
-        return (self._transition @ following).reshape(*successor.shape[:3], *following.shape[1:])
+        return self._branching.transition(following)
 
     def continuation(self, following: Floats) -> Floats:
+        if self.bellman.table_slopes[0]:
+            return self._mean(following) * self.discount
         expected = self.expected(following)
         expected *= self.discount
         return expected
+
+    def _mean(self, following: Floats) -> Floats:
+        """The derivative in the discount needs the same mean again."""
+        if self._latest is None or self._latest[0] is not following:
+            self._latest = (following, self.expected(following))
+        return self._latest[1]
 
     def continuation_slopes(self, following: Floats, following_slopes: Floats | None) -> Floats:
         """(choice, state, offer, parameter). None holds next period's values fixed."""
@@ -171,7 +209,7 @@ class Stage:
                 )
         slopes *= np.asarray(self.discount)[..., None]
         for _, column, slope in in_discount(self.bindings):
-            slopes[..., column] += self._by_state(slope) * self.expected(following)
+            slopes[..., column] += self._by_state(slope) * self._mean(following)
         return slopes
 
     def values(self, continuation: Floats) -> Floats:

@@ -28,7 +28,7 @@ from dynest.models.scope import PARAMETERS, Kinds, ModelScope
 from dynest.models.taste.compile import compile_tastes
 from dynest.models.variables import Lottery, Variable
 from dynest.runtime.journal import Journal
-from dynest.spec.dynamic import DynamicSection
+from dynest.spec.dynamic import DynamicKeys, DynamicSection
 from dynest.spec.formulas import Site
 from dynest.spec.reader import NUMBER
 from dynest.spec.spec import Spec
@@ -43,14 +43,14 @@ def compile_structure(
     spec: Spec, section: DynamicSection, faults: Faults, journal: Journal
 ) -> Structure:
     """The result is usable only if no fault was added."""
-    compiler = _Compiler(spec, section, faults)
+    compiler = Compiler(spec, section, faults)
     structure = compiler.structure()
     compiler.scope.finish(journal.warn)
     return structure
 
 
-class _Compiler:
-    def __init__(self, spec: Spec, section: DynamicSection, faults: Faults) -> None:
+class Compiler:
+    def __init__(self, spec: Spec, section: DynamicKeys, faults: Faults) -> None:
         self.spec = spec
         self.model = section
         self.faults = faults
@@ -58,7 +58,7 @@ class _Compiler:
         self.finite = self.model.horizon != "infinite"
         self.timeline = Timeline(self.finite)
         self.choice_names = sorted(self.model.choices)
-        self.choice = _choice_variable(self.choice_names)
+        self.choice = choice_variable(self.choice_names)
         self.states = {
             n: StateCompiler(self.scope, section, self.timeline, n)
             for n in sorted(self.model.states)
@@ -85,11 +85,11 @@ class _Compiler:
                     "a choice's name cannot be blank, or start or end with a space", place
                 )
         for name, state in self.states.items():
-            scope.declare(name, "state", ("model", "states", name), state.scalar)
+            scope.declare(name, "state", model.keys_of("states", name), state.scalar)
         for kind, section in _SECTIONS.items():
             for name in getattr(model, section):
                 scope.declare(
-                    name, kind, ("model", section, name), partial(self.value_of, kind, name)
+                    name, kind, model.keys_of(section, name), partial(self.value_of, kind, name)
                 )
         scope.declare_definitions(model.define)
         for name in model.outcomes:
@@ -104,14 +104,14 @@ class _Compiler:
         for section in ("states", "traits", "events", "outcomes"):
             if "id" in getattr(model, section):
                 message = "'id' is the name of the agent's column in data; choose another"
-                self.faults.add(message, self.spec.key_place("model", section, "id"))
+                self.faults.add(message, self.spec.key_place(*model.keys_of(section, "id")))
             for entry in getattr(model, section).values():
                 if isinstance(values := getattr(entry, "values", None), tuple):
                     scope.labels.update(listed_labels(values, scope) or ())
         scope.labels.update(self.choice.labels or ())
 
     def site(self, kind: str, name: str) -> Site:
-        return Site(("model", _SECTIONS[kind], name), f"the {kind} '{name}'")
+        return Site(self.model.keys_of(_SECTIONS[kind], name), f"the {kind} '{name}'")
 
     def value_of(self, kind: str, name: str) -> Value:
         section = getattr(self.model, _SECTIONS[kind])[name]
@@ -198,6 +198,7 @@ class _Compiler:
             point=scope.point,
             typed_order={kind: tuple(getattr(self.model, f"{kind}s")) for kind in _IN_TABLES},
             place=self.spec.key_place("model", "states"),
+            scope=scope,
         )
 
     def horizon(self) -> int | None:
@@ -310,7 +311,7 @@ class _Compiler:
         return Outcome(recorded, when, self.spec.place(*keys, "value"))
 
 
-def _choice_variable(names: list[str]) -> Variable:
+def choice_variable(names: list[str]) -> Variable:
     """`choice` is a label or, if every choice is named by a plain number, that number."""
     if not names:
         return Variable(CHOICE, CHOICE, ZERO, None, np.zeros(1))

@@ -15,10 +15,10 @@ from dynest.models.dynamic.latent import Types
 from dynest.models.dynamic.observed import observe, with_grids_from_data
 from dynest.models.dynamic.recorder import Calendar, Recorder
 from dynest.models.dynamic.simulate import Simulator
-from dynest.models.dynamic.solver import Solver
+from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.spread import Arcs, Spreader, TooManyRowsError
 from dynest.models.dynamic.structure import CHOICE, PERIOD
-from dynest.models.dynamic.workshop import Workshop
+from dynest.models.dynamic.workshop import Planner, Workshop
 from dynest.models.names import free_keys, keys_in, point_of
 from dynest.models.samples import Categories, Copies, PanelRows, blanks_to_copy
 from dynest.models.taste.family import NoTastes
@@ -68,7 +68,8 @@ class DynamicDesign:
         self.vocabulary: Mapping[str, Scalar] = vocabulary
         groupings = [PERIOD, *(s.variable.name for s in structure.states)]
         groupings += [t.variable.name for t in structure.traits if t.lottery and not t.latent]
-        titles = {float(codes[name]): name for name in structure.typed_order[CHOICE]}
+        order = choices if structure.players else structure.typed_order[CHOICE]
+        titles = {float(codes[name]): name for name in order}
         self.categories = Categories(CHOICE, titles, groupings) if len(choices) > 1 else None
 
         self.first = panel.period[panel.first_rows]
@@ -80,8 +81,12 @@ class DynamicDesign:
         return any(state.ar1 and state.variable.name == name for state in self.structure.states)
 
     @cached_property
-    def solver(self) -> Solver:
-        return self.shop.solver(self.shop.space(self.types.cohort(self.panel.first_rows)))
+    def space(self) -> Space:
+        return self.shop.space(self.types.cohort(self.panel.first_rows))
+
+    @cached_property
+    def solver(self) -> Planner:
+        return self.shop.planner(self.space)
 
     def _blanks(self, names: frozenset[str]) -> dict[str, Flags]:
         """By row of the data, for the variables that have blanks."""

@@ -7,13 +7,16 @@ WHY_NOT = {
     "normal": "Here a shock must be discrete, {values, probs}, or not be used.",
     "shock": "This is settled before the period's shocks are drawn.",
     "choice": "This is settled before the choice is made.",
+    "player": "This is the same for all players.",
     "period": "With an infinite horizon all periods are alike. Keep time in a state with a cap.",
 }
 
 
 class Timeline:
     def __init__(self, finite: bool) -> None:
-        self.at_entry: Kinds = PARAMETERS | {"trait", "state"} | ({"period"} if finite else set())
+        self.at_entry: Kinds = (
+            PARAMETERS | {"trait", "state", "player"} | ({"period"} if finite else set())
+        )
         self.with_offers = self.at_entry | {"shock"}
         self.at_choice = self.with_offers | {"normal", "choice"}
         self.after_choice = self.with_offers | {"choice", "event"}

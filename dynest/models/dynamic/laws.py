@@ -17,11 +17,13 @@ from dynest.formula.evaluate import Bindings, Program, cause_of_undefined, evalu
 from dynest.formula.expr import variables_of, whatever
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.structure import CHOICE, PERIOD, State, Structure
+from dynest.models.grouping import group_rows
 from dynest.models.names import Point, keys_in
 from dynest.models.variables import Lottery, first_point
 from dynest.runtime.memory import require_memory
 
 STATE_DIGITS = 9
+_MANY_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,11 @@ class Laws:
             for rule, by_draw in zip(rules, self._by_draw, strict=True)
         ]
         self._options = Program([self.offer_pattern, *self._rules])
-        self._moves = Program([self.event_pattern, *(state.law for state in structure.states)])
-        used = variables_of([*self._options.outputs, *self._moves.outputs])
+        self._pattern = Program([self.event_pattern])
+        self._moves = Program(state.law for state in structure.states)
+        moving = variables_of(self._moves.outputs)
+        self._in_laws = [n for n, own in enumerate(structure.coordinates) if own.key in moving]
+        used = variables_of([*self._options.outputs, self.event_pattern]) | moving
         self.vary_by_period = PERIOD in used
 
     def bindings(
@@ -103,7 +108,7 @@ class Laws:
     ) -> Branches:
         """If `strict`, a next value that a state cannot hold is a fault; else its code is NaN."""
         structure, bindings = self.structure, self.bindings(codes, period)
-        pattern, *values = self._moves(bindings)
+        (pattern,) = self._pattern(bindings)
         reached = options.available
         if self.n_moving_offers < self.n_offers:
             reached = np.logical_or.reduce(reached, axis=2, keepdims=True)
@@ -111,16 +116,28 @@ class Laws:
             reached[..., None] & (pattern != 0), (*reached.shape, self.n_events)
         )
         following = [bindings[trait.variable.key] for trait in structure.traits]
-        for state, value in zip(structure.states, values, strict=True):
-            following.append(next_codes(state, value))
-            outside = np.isnan(following[-1])
+        for state, ahead in zip(structure.states, self._next_codes(codes, period), strict=True):
+            following.append(ahead)
+            outside = np.isnan(ahead)
             if strict and outside.any() and (outside := outside & possible).any():
                 raise self._bad_move(state, first_point(bindings, outside))
         return Branches(possible, following)
 
+    def _next_codes(self, codes: Floats, period: int) -> list[Floats]:
+        """With many events, the laws are worked out once for states that they cannot tell apart."""
+        copies = None
+        if self.n_events >= _MANY_EVENTS and len(self._in_laws) < len(codes):
+            distinct, copies = group_rows(codes[self._in_laws], codes.shape[1])
+            codes = codes[:, distinct]
+        values = self._moves(self.bindings(codes, period))
+        found = [next_codes(*pair) for pair in zip(self.structure.states, values, strict=True)]
+        if copies is None:
+            return found
+        return [x.take(copies, axis=-3) if x.ndim > 2 and x.shape[-3] > 1 else x for x in found]
+
     def no_choice(self, point: Bindings) -> Fault:
-        alternatives = self.structure.alternatives
-        rules = "; ".join(f"'{each.name}' needs {each.rule}" for each in alternatives)
+        alternatives, own = self.structure.alternatives, self.structure.deciders[0].alternatives
+        rules = "; ".join(f"'{each.name}' needs {each.rule}" for each in own)
         message = f"no choice is available{self.structure.describe(point)}"
         return Fault(message, alternatives[0].rule_place, f"{rules}.")
 

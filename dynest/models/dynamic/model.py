@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault, not_yet
+from dynest.models.ccp.decisions import Decisions, ccp_obstacles
 from dynest.models.changes import Changes
 from dynest.models.dynamic.align import align_types
 from dynest.models.dynamic.design import DynamicDesign
@@ -14,8 +15,9 @@ from dynest.models.dynamic.likelihood.build import (
 )
 from dynest.models.dynamic.population import Population, regime
 from dynest.models.dynamic.simulate import Simulator
+from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
-from dynest.models.dynamic.tables import panel_table, solution_table
+from dynest.models.dynamic.tables import panel_table, panel_variables, solution_table
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import free_keys
 from dynest.models.protocols import Capability, Likelihood, Output
@@ -35,13 +37,16 @@ class DynamicModel:
         self.structure = structure
         self.journal = journal
         self.parameters = spec.parameters.within(structure.bounds)
-        self.shop = Workshop(spec, structure, journal)
+        self.shop = self.workshop(structure)
+
+    def workshop(self, structure: Structure) -> Workshop:
+        return Workshop(self.spec, structure, self.journal)
 
     @property
     def wanted(self) -> Wanted:
-        observable, typed = self.structure.observable, self.structure.typed_order
-        simulated = [name for kind, names in typed.items() if kind != CHOICE for name in names]
-        simulated += [CHOICE] * self.structure.has_choices
+        structure, simulated = self.structure, [own.name for own in panel_variables(self.structure)]
+        joint = structure.choice if structure.players else None
+        observable = [each for each in structure.observable if each is not joint]
         return Wanted(
             tuple(each.name for each in observable),
             frozenset().union(*(each.labels or () for each in observable)),
@@ -55,6 +60,8 @@ class DynamicModel:
             message = not_yet("a likelihood for choices without taste shocks")
             hint = "Add 'taste_shocks: logit', or another family, or use 'method: smm'."
             found.append(Fault(message, self.spec.key_place("model", "choices"), hint))
+        if capability in ("choice_probabilities", "known_types"):
+            found += ccp_obstacles(self.spec, structure, capability == "known_types")
         for entry in self.parameters:
             if not entry.fixed and (site := structure.structural.get(entry.name)):
                 message = (
@@ -64,73 +71,80 @@ class DynamicModel:
                 found.append(Fault(message, entry.place, "Add 'fixed: true' to it."))
         return found
 
+    def space(self, panel: Panel | None) -> Space:
+        return (
+            DynamicDesign(self.shop, self.parameters, panel).space if panel else self.shop.space()
+        )
+
     def describe(self, panel: Panel | None) -> dict[str, int | float | str]:
         structure, shop = self.structure, self.shop
-        if panel is None:
-            space = shop.space()
-        elif self.spec.document.estimator.method == "ml":
+        if panel is not None and self.spec.document.estimator.method == "ml":
             space = bind_data(shop, panel, free_keys(self.parameters)).space
         else:
-            space = DynamicDesign(shop, self.parameters, panel).solver.space
-        deque(shop.sweep(shop.solver(space)), maxlen=0)
+            space = self.space(panel)
+        self.continuations(space, 0)
         return {
             "horizon": structure.horizon or "infinite",
             "n_states": space.size,
-            "n_choices": len(structure.alternatives) * structure.has_choices,
+            "n_choices": len(structure.typed_order[CHOICE]),
             "memory_bytes": round(space.memory),
         }
 
     def solve(self, panel: Panel | None, whole_table: bool) -> Output:
         shop, structure = self.shop, self.structure
         with self.journal.timing("build"):
-            solver = (
-                DynamicDesign(shop, self.parameters, panel).solver
-                if panel
-                else shop.solver(shop.space())
-            )
+            solver = shop.solver(self.space(panel))
         if any(t.lottery is None and (t.latent or not panel) for t in structure.traits):
             self.journal.warn("The solution is given at the quadrature nodes of each normal trait.")
         with self.journal.timing("solve"):
             deque(shop.sweep(solver), maxlen=0)
         size = solver.space.size
+        if not self.wants_table(size, whole_table):
+            return Output({}, {"n_states": size})
+        return Output(
+            {"solution": solution_table(structure, shop.sweep(solver))}, {"n_states": size}
+        )
+
+    def wants_table(self, size: int, whole_table: bool) -> bool:
         if size > LARGEST_TABLE and not whole_table:
             self.journal.warn(
                 f"solution.csv was skipped: it has {size:,} rows. --full asks for it."
             )
-            return Output({}, {"n_states": size})
-        needed = 32.0 * size * (len(structure.coordinates) + shop.laws.n_choices + 2)
+            return False
+        structure = self.structure
+        needed = 32.0 * size * (len(structure.coordinates) + self.shop.laws.n_choices + 2)
         require_memory(needed, f"a table of {size:,} states", structure.place, "Leave out --full.")
-        return Output(
-            {"solution": solution_table(structure, shop.sweep(solver))}, {"n_states": size}
-        )
+        return True
 
     def simulate(self, panel: Panel | None) -> Output:
         shop, point = self.shop, self.structure.point
         with self.journal.timing("build"):
             population = Population(shop, panel)
             cohort, calendar = population.cohort(point), population.calendar
-            solver = shop.solver(shop.space(cohort))
+            space = shop.space(cohort)
         with self.journal.timing("solve"):
-            needed = calendar.last.max() if calendar.finite else 0
-            continuation = {
-                s.period: s.continuation for s in shop.sweep(solver) if s.period <= needed
-            }
-        simulator = Simulator(solver.space, calendar, population.draws)
+            continuation = self.continuations(space, calendar.last.max() if calendar.finite else 0)
+        simulator = Simulator(space, calendar, population.draws)
         with (
             self.journal.timing("simulate"),
             self.journal.progress.task("Simulating", len(calendar)) as report,
         ):
             table = panel_table(
                 self.structure,
-                simulator.run(point, continuation, cohort.codes, report),
+                population.recorded(simulator.run(point, continuation, cohort.codes, report)),
                 population.ids,
             )
         counts = {
             "n_agents": len(population.ids),
-            "n_observations": calendar.n_slots,
-            "n_states": solver.space.size,
+            "n_observations": len(table[PERIOD]),
+            "n_states": space.size,
         }
         return Output({"panel": table}, counts)
+
+    def continuations(self, space: Space, last: int) -> dict[int, Floats]:
+        """At the spec's values, showing progress."""
+        solved = self.shop.sweep(self.shop.solver(space))
+        return {each.period: each.continuation for each in solved if each.period <= last}
 
     def sample(self, panel: Panel | None) -> Table:
         return self.simulate(panel).tables["panel"]
@@ -140,6 +154,9 @@ class DynamicModel:
 
     def likelihood(self, panel: Panel) -> Likelihood:
         return build_likelihood(self.shop, self.parameters, panel)
+
+    def decisions(self, panel: Panel) -> Decisions:
+        return Decisions(self.shop, self.parameters, panel)
 
     def design(self, panel: Panel) -> Design:
         return DynamicDesign(self.shop, self.parameters, panel)

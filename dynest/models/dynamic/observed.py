@@ -75,6 +75,8 @@ class _Observer:
         for each in structure.observable:
             if each.name in panel.columns:
                 self.read(each, panel.columns[each.name], on_grid=each.key in ar1)
+        if structure.players:
+            self.join_choices()
         if len(structure.alternatives) == 1:
             self.codes[CHOICE] = np.zeros(len(panel))
         for trait in structure.traits:
@@ -140,6 +142,14 @@ class _Observer:
         self.values[own.key] = values
         if own.support is not None or kind_of(own.key) in ("trait", "state"):
             self.codes[own.key] = codes
+
+    def join_choices(self) -> None:
+        """The combination of the players' choices, where all are known."""
+        joint, choice = np.zeros(len(self.panel)), self.structure.choice
+        for player in self.structure.players:
+            joint = joint * len(player.alternatives) + self.codes.get(player.choice.key, np.nan)
+        self.codes[CHOICE] = joint
+        self.values[CHOICE] = evaluate(choice.value, {CHOICE: joint})
 
     def spread(self, trait: Trait) -> None:
         """A trait given in some of an agent's rows holds in all of them."""

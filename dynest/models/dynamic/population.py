@@ -14,10 +14,9 @@ from dynest.models.dynamic.latent import Types
 from dynest.models.dynamic.observed import observe
 from dynest.models.dynamic.recorder import Calendar
 from dynest.models.dynamic.simulate import AGENT, Simulator
-from dynest.models.dynamic.solver import Solver
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
 from dynest.models.dynamic.tables import table_variables
-from dynest.models.dynamic.workshop import Workshop
+from dynest.models.dynamic.workshop import Planner, Workshop
 from dynest.models.names import Point, point_of
 from dynest.models.protocols import DEFAULT_AGENTS
 from dynest.models.samples import Lives, representative_agents
@@ -44,12 +43,16 @@ class Population:
             raise refusal(
                 "an infinite horizon needs simulation.periods", spec.place("model", "horizon"), hint
             )
+        self.burn_in = spec.document.simulation.burn_in
+        if self.burn_in and (horizon or panel):
+            message = "simulation.burn_in needs an infinite horizon and simulation.agents"
+            raise refusal(message, spec.place("simulation", "burn_in"))
         count = (
             max(len(panel.ids), least)
             if panel
             else spec.document.simulation.agents or least or DEFAULT_AGENTS
         )
-        rows = count * (periods or horizon or 1)
+        rows = count * ((periods or horizon or 1) + self.burn_in)
         needed = rows * 40.0 * (len(self.structure.observable) + 3)
         require_memory(
             needed, f"{rows:,} simulated rows", spec.place("simulation"), "Simulate fewer agents."
@@ -71,13 +74,17 @@ class Population:
             )
         if length := periods or horizon:
             last = np.minimum(first + length, horizon or first + length) - 1
-        self.calendar = Calendar(first, last, horizon is not None)
+        self.calendar = Calendar(first - self.burn_in, last, horizon is not None)
         self.draws = Draws(shop.seed, "simulate", len(first), keep=least > 0)
 
     def cohort(self, point: Point) -> Cohort:
         if self.types is None:
             return draw_starts(self.structure, point, {}, self.calendar.first, self.draws)
         return self.types.draw(point, self.agents, self.draws)
+
+    def recorded(self, table: Table) -> Table:
+        """Without the burn-in."""
+        return {k: x[table[PERIOD] >= 0] for k, x in table.items()} if self.burn_in else table
 
 
 def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
@@ -92,7 +99,7 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
         {t.variable.name: t.variable for t in structure.traits if t.lottery or not t.latent},
     )
     keys = [each.key for each in structure.coordinates]
-    latest: list[tuple[Floats, Solver, Simulator]] = []
+    latest: list[tuple[Floats, Planner, Simulator]] = []
 
     def lives(values: Floats) -> Lives:
         point = point_of(shop.spec.parameters, values)
@@ -101,7 +108,7 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
         columns.update(change({**point, **columns}, len(cohort.period)))
         starts = np.reshape(list(columns.values()), cohort.codes.shape)
         if not latest or not np.array_equal(latest[0][0], starts):
-            solver = shop.solver(shop.space(Cohort(starts, cohort.period), quietly=bool(latest)))
+            solver = shop.planner(shop.space(Cohort(starts, cohort.period), quietly=bool(latest)))
             latest[:] = [
                 (starts, solver, Simulator(solver.space, population.calendar, population.draws))
             ]
@@ -109,22 +116,27 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
         table = simulator.run(
             point, solver.continuations(point, population.calendar.last.max()), starts
         )
-        return _lives(structure, table, {**point, **columns})
+        return _lives(structure, population.recorded(table), {**point, **columns})
 
     return lives
 
 
 def _lives(structure: Structure, table: Table, at_entry: Mapping[str, Floats]) -> Lives:
-    agent, support = table[AGENT], structure.choice.support
-    assert support is not None
+    agent = table[AGENT]
     count, last_rows = int(agent[-1]) + 1, np.flatnonzero(np.diff(agent, append=-1))
-    codes = {
-        each.name: float(code) for each, code in zip(structure.alternatives, support, strict=True)
+    taken = {
+        player.titled(name): int((table[player.choice.name] == code).sum())
+        for player in structure.deciders
+        for code, name in structure.titles(player).items()
     }
-    titles = {codes[name]: name for name in structure.typed_order[CHOICE]}
-    taken = {name: int((table[CHOICE] == code).sum()) for code, name in titles.items()}
+    # A game has too many combinations of choices to list the moves between them.
+    titles = {} if structure.players else structure.titles(structure.deciders[0])
     statistics = {f"share[{name}]": times / len(agent) for name, times in taken.items()}
     statistics |= {f"periods[{name}]": times / count for name, times in taken.items()}
+    if structure.players:
+        for name in structure.typed_order[CHOICE]:
+            times = sum(taken[player.titled(name)] for player in structure.players)
+            statistics[f"mean[players {name}]"] = times / len(agent)
     for own in table_variables(structure, "outcome", "state"):
         column = table[own.name][~np.isnan(table[own.name])]
         if own.labels is None:

@@ -12,7 +12,7 @@ from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.normals import draw_key, from_draws
 from dynest.models.dynamic.payoffs import Payoffs
-from dynest.models.dynamic.structure import CHOICE, Outcome
+from dynest.models.dynamic.structure import CHOICE, Outcome, Player
 from dynest.models.variables import first_point
 from dynest.runtime.streams import Draws
 
@@ -77,11 +77,21 @@ class Recorder:
         self, settings: list[Numbers], draws: Draws, tick: Tick, agents: Ints | slice
     ) -> Floats:
         """(choice, agent)."""
-        names = [each.name for each in self.structure.alternatives]
-        flat = [np.ravel(setting) for setting in settings]
-        return self.structure.family.shocks(
-            flat, names, lambda kind, name: draws(kind, tick.number, "taste", name)[agents]
-        )
+        structure, flat = self.structure, iter(np.ravel(setting) for setting in settings)
+
+        def shocks(player: Player) -> Floats:
+            stream = ("taste", player.name) if player.name else ("taste",)
+            return structure.family.shocks(
+                [next(flat) for _ in player.family_settings],
+                [each.name for each in player.alternatives],
+                lambda kind, name: draws(kind, tick.number, *stream, name)[agents],
+            )
+
+        if not structure.players:
+            return shocks(structure.deciders[0])
+        # With values that add up over players too, the best combination is each one's best choice.
+        pairs = zip(structure.players, structure.profiles, strict=True)
+        return np.sum([shocks(player)[own] for player, own in pairs], axis=0)
 
     def record(self, bindings: Bindings) -> dict[str, Numbers]:
         """By name."""

@@ -107,7 +107,7 @@ class Solver:
             if stage is not None and stage.layer is layer and not self.bellman.varies_by_period:
                 stage.move_to(period)
             else:
-                stage = Stage(self.bellman, layer, period, point)
+                stage = Stage(self.bellman, layer, period, point, self.space.is_shared(period))
             continuation, following_slopes = stage.continuation(values), None
             if with_slopes:
                 following_slopes = stage.continuation_slopes(values, slopes)
@@ -122,7 +122,7 @@ class Solver:
             yield Solved(period, stage, values, continuation, following_slopes)
 
     def _stationary(self, system: PolicySystem, point: Point, with_slopes: bool) -> Solved:
-        stage = Stage(self.bellman, self.space.layers[0], 0, point)
+        stage = Stage(self.bellman, self.space.layers[0], 0, point, keep=True)
         impatience = np.ones(stage.layer.size) - np.ravel(stage.discount)
         free = np.array([point[key] for key in self.bellman.free])
         gaps, level = self._last.guess(free)

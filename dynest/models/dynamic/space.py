@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import listing, refusal
 from dynest.models.dynamic.laws import STATE_DIGITS, Branches, Laws, Options
-from dynest.models.grouping import find_rows, group_rows
+from dynest.models.grouping import find_rows, group_grid, group_rows
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 
@@ -60,6 +60,11 @@ class Space:
     @property
     def size(self) -> int:
         return sum(layer.size for layer in self.layers)
+
+    def is_shared(self, period: int) -> bool:
+        """Whether this layer serves other periods too."""
+        around = self.layers[max(period - 1, 0) : period + 2]
+        return self.laws.structure.horizon is None or around.count(self.layers[period]) > 1
 
     def layer_of(self, period: Ints) -> Ints:
         return period if self.laws.structure.horizon else np.zeros_like(period)
@@ -113,16 +118,15 @@ def _finite_layers(laws: Laws, horizon: int, entries: Entries, budget: _Budget) 
     codes, repeating = _distinct(entries.get(0, nobody)), None
     for period in range(horizon - 1):
         entering = entries.get(period + 1, nobody)
-        if repeating is not None and not entering.shape[1]:
+        if repeating is not None and (not entering.shape[1] or repeating.find(entering)[1].all()):
             yield repeating
             continue
         budget.admit(codes.shape[1], horizon - period)
         options = laws.options(codes, period)
         branches = laws.branches(codes, period, options)
-        targets = _targets(branches, entering)
-        rows, groups = group_rows(targets, targets.shape[1], STATE_DIGITS)
-        layer = _layer(codes, options, branches, groups, len(rows))
-        codes = targets[:, rows]
+        following, groups = group_grid(branches.codes, branches.possible, entering, STATE_DIGITS)
+        layer = _layer(codes, options, branches, groups, following.shape[1])
+        codes = following
         settled = not laws.vary_by_period and not entering.shape[1]
         repeating = layer if settled and np.array_equal(codes, layer.codes) else None
         yield layer

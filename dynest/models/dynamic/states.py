@@ -32,7 +32,7 @@ MAX_AR1_POINTS = 500
 
 class StateCompiler:
     def __init__(
-        self, scope: ModelScope, model: typed.DynamicSection, timeline: Timeline, name: str
+        self, scope: ModelScope, model: typed.DynamicKeys, timeline: Timeline, name: str
     ) -> None:
         self.scope = scope
         self.timeline = timeline
@@ -42,7 +42,7 @@ class StateCompiler:
         self.key = key_of("state", name)
 
     def site(self, key: str, title: str) -> Site:
-        return Site(("model", "states", self.name, key), f"{title} '{self.name}'")
+        return Site((*self.model.keys_of("states", self.name), key), f"{title} '{self.name}'")
 
     def scalar(self) -> Scalar:
         faulty = self.variable.value is UNDEFINED

@@ -1,13 +1,17 @@
 """A dynamic model as expressions. Everything is sorted by name, so order typed changes nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from dynest.arrays import Ints
 from dynest.faults import Place
 from dynest.formula.evaluate import Bindings, evaluate
 from dynest.formula.expr import Expr, product, variables_of
 from dynest.models.names import Point, keys_in, kind_of
+from dynest.models.scope import ModelScope
 from dynest.models.taste.family import Family
 from dynest.models.variables import Lottery, Requirement, Variable
 from dynest.spec.formulas import Site
@@ -74,6 +78,22 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
+class Player:
+    """Whoever chooses. In a game, payoffs may depend on rivals through the joint `choice`."""
+
+    name: str
+    choice: Variable
+    alternatives: tuple[Alternative, ...]
+    discount: Expr
+    family_settings: tuple[Expr, ...]
+    own: Callable[[Expr], Expr]
+    """A formula of the spec as this player reads it."""
+
+    def titled(self, name: str) -> str:
+        return f"{name}_{self.name}" if self.name else name
+
+
+@dataclass(frozen=True, eq=False)
 class Structure:
     horizon: int | None
     discount: Expr
@@ -103,6 +123,28 @@ class Structure:
     typed_order: Mapping[str, tuple[str, ...]]
     """The names of each kind of variable as the spec lists them, for tables."""
     place: Place
+    scope: ModelScope
+    """For formulas typed outside `model`."""
+    players: tuple[Player, ...] = ()
+    """Of a game. Its `alternatives` are then all combinations of theirs, and pay nothing."""
+
+    @cached_property
+    def deciders(self) -> tuple[Player, ...]:
+        """The players, or the one agent."""
+        own = (self.choice, self.alternatives, self.discount, self.family_settings)
+        return self.players or (Player("", *own, lambda expr: expr),)
+
+    @cached_property
+    def profiles(self) -> Ints:
+        """(decider, alternative): the position of each one's own choice."""
+        sizes = [len(each.alternatives) for each in self.deciders]
+        return np.indices(sizes).reshape(len(sizes), -1)
+
+    def titles(self, player: Player) -> dict[float, str]:
+        """Of a decider's choices by their value in a panel, in the order typed."""
+        assert player.choice.support is not None
+        names = [each.name for each in player.alternatives]
+        return {float(player.choice.support[names.index(n)]): n for n in self.typed_order[CHOICE]}
 
     @cached_property
     def coordinates(self) -> tuple[Variable, ...]:
@@ -135,6 +177,7 @@ class Structure:
             *(trait.variable for trait in self.traits if not trait.latent),
             *(state.variable for state in self.states),
             *([self.choice] if self.has_choices else []),
+            *(player.choice for player in self.players),
             *(each.variable for each in lotteries if each.variable.name not in outcomes),
             *outcomes.values(),
         ]

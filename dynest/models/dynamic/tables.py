@@ -21,7 +21,7 @@ def table_variables(structure: Structure, *kinds: str) -> list[Variable]:
     found = []
     for kind in kinds:
         if kind == CHOICE:
-            found += [structure.choice] * structure.has_choices
+            found += [each.choice for each in structure.deciders] * structure.has_choices
         else:
             found += [by_key[key_of(kind, name)] for name in structure.typed_order[kind]]
     return found

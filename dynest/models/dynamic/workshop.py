@@ -2,16 +2,29 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Protocol
 
+from dynest.arrays import Floats
 from dynest.models.dynamic.bellman import Bellman
 from dynest.models.dynamic.entry import Cohort, joined, possible_starts
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.solver import Solved, Solver
 from dynest.models.dynamic.space import Space, build_space
 from dynest.models.dynamic.structure import Structure
+from dynest.models.names import Point
 from dynest.models.nodes import Integration
 from dynest.runtime.journal import Journal
 from dynest.spec.spec import Spec
+
+
+class Planner(Protocol):
+    """What a simulation needs of a solution."""
+
+    space: Space
+
+    def continuations(self, point: Point, last_period: int) -> dict[int, Floats]:
+        """By layer: what is added to payoffs, on (choice, state, offer)."""
+        ...
 
 
 class Workshop:
@@ -27,10 +40,12 @@ class Workshop:
         )
         self.has_normal_trait = any(trait.lottery is None for trait in structure.traits)
         by_rule = self.has_normal_trait or (structure.normals and settings.draws is None)
+        iterates = structure.horizon is None or structure.players
         for key, used, reason in (
             ("draws", structure.normals, "the model has no normal shocks"),
             ("quadrature", by_rule, "nothing is integrated by quadrature"),
-            ("tolerance", structure.horizon is None, "a finite horizon is solved exactly"),
+            ("tolerance", iterates, "a finite horizon is solved exactly"),
+            ("equilibrium", structure.players, "the model is not a game"),
         ):
             if getattr(settings, key) is not None and not used:
                 journal.warn(f"solution.{key} has no effect: {reason}.")
@@ -51,6 +66,9 @@ class Workshop:
         bellman = Bellman(self.laws, self.integration, self.journal, free)
         self.journal.warm.track(solver := Solver(bellman, space, self.settings.tolerance))
         return solver
+
+    def planner(self, space: Space) -> Planner:
+        return self.solver(space)
 
     def sweep(self, solver: Solver) -> Iterator[Solved]:
         """Solve at the spec's values, showing progress."""

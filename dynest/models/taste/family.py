@@ -27,6 +27,23 @@ class Sloped:
     in_settings: Sequence[Floats]
 
 
+@dataclass(frozen=True)
+class Corrections:
+    """What choice probabilities say of values (Hotz and Miller, 1993); 0 where unavailable."""
+
+    psi: Floats
+    """The expected maximum less each choice's value."""
+    shocks: Floats
+    """The mean of a choice's shock when it is taken."""
+    in_logs: Floats
+    """(choice, choice, ...): of psi in the log probabilities, for changes that keep their sum."""
+    in_settings: Sequence[Floats]
+
+
+Inverse = Callable[[Sequence[Numbers]], Corrections]
+"""The corrections of given probabilities, at any settings."""
+
+
 class Family(Protocol):
     def emax(self, values: Floats, settings: Sequence[Numbers]) -> Sloped:
         """The expected maximum. Its derivatives in the values are the choice probabilities."""
@@ -39,6 +56,26 @@ class Family(Protocol):
     def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
         """(choice, agent). Draws go by name, so they survive a change of the model."""
         ...
+
+
+class Invertible(Family, Protocol):
+    def inverse(self, logs: Floats) -> Inverse:
+        """`logs` are log probabilities, (choice, state), with -inf where unavailable."""
+        ...
+
+
+def log_probabilities(family: Family, values: Floats, settings: Sequence[Numbers]) -> Sloped:
+    """Of every choice, on a new first axis. An unavailable one has -inf, with slopes 0."""
+    available, best = values > -np.inf, values.argmax(axis=0)
+    found = [
+        family.log_probability(values, np.where(allowed, position, best), settings)
+        for position, allowed in enumerate(available)
+    ]
+    return Sloped(
+        np.where(available, [each.result for each in found], -np.inf),
+        np.array([each.in_values for each in found]) * available[:, None],
+        [np.array(x) * available for x in zip(*(each.in_settings for each in found), strict=True)],
+    )
 
 
 def indicator(chosen: Ints, values: Floats) -> Floats:

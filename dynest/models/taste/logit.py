@@ -8,7 +8,16 @@ from scipy.special import xlogy
 
 from dynest.arrays import Floats, Ints
 from dynest.formula.operations import Numbers
-from dynest.models.taste.family import Draw, Sloped, indicator, of_chosen, softmax, weighted_sum
+from dynest.models.taste.family import (
+    Corrections,
+    Draw,
+    Inverse,
+    Sloped,
+    indicator,
+    of_chosen,
+    softmax,
+    weighted_sum,
+)
 
 
 class Logit:
@@ -30,6 +39,15 @@ class Logit:
 
     def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
         return settings[0] * np.array([draw("gumbel", name) for name in names])
+
+    def inverse(self, logs: Floats) -> Inverse:
+        unit = np.where(logs > -np.inf, np.euler_gamma - logs, 0.0)
+
+        def at(settings: Sequence[Numbers]) -> Corrections:
+            psi = settings[0] * unit
+            return Corrections(psi, psi, -np.eye(len(logs))[..., None] * settings[0], [unit])
+
+        return at
 
 
 @dataclass(frozen=True)
@@ -99,3 +117,24 @@ class NestedLogit:
         return np.array(
             [settings[nest] * draw("gumbel", name) + shared[nest] for name, nest in pairs]
         )
+
+    def inverse(self, logs: Floats) -> Inverse:
+        """psi = Euler's constant - sigma log p - (1 - sigma) log p(nest).
+
+        The maximum has the same distribution whichever choice gives it, so psi is also the
+        expected shock.
+        """
+        available, nest_of = logs > -np.inf, np.array(self.nest_of)
+        members = np.equal.outer(np.arange(nest_of.max() + 1), nest_of)
+        of_nest = np.array([softmax(logs[each])[0] for each in members])[nest_of]
+        of_nest = np.where(available, of_nest, 0.0)
+        log_within = np.where(available, logs - of_nest, 0.0)
+        within = np.exp(logs - of_nest) * members[nest_of][..., None]
+
+        def at(settings: Sequence[Numbers]) -> Corrections:
+            sigma = np.array([x + np.zeros(logs.shape[1]) for x in settings])[nest_of]
+            psi = np.euler_gamma * available - of_nest - sigma * log_within
+            in_logs = -sigma[:, None] * np.eye(len(logs))[..., None] - (1 - sigma[:, None]) * within
+            return Corrections(psi, psi, in_logs, [-log_within * x[:, None] for x in members])
+
+        return at

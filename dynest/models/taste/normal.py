@@ -9,14 +9,24 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from dynest.arrays import Floats, Ints
 from dynest.formula.operations import Numbers
-from dynest.models.taste.family import Draw, Sloped, indicator, of_chosen, weighted_sum
+from dynest.models.taste.family import (
+    Corrections,
+    Draw,
+    Inverse,
+    Sloped,
+    indicator,
+    log_probabilities,
+    of_chosen,
+    weighted_sum,
+)
 
 _REACH = 8.5
 _NEWTON_STEPS = 5
+_MOST_INVERSION_STEPS = 50
 _CERTAIN = 40.0  # standard deviations beyond which the normal cdf is 1 in floating point
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -54,6 +64,28 @@ class NormalTastes:
 
     def shocks(self, settings: Sequence[Numbers], names: Sequence[str], draw: Draw) -> Numbers:
         return settings[0] * np.array([draw("normal", name) for name in names])
+
+    def inverse(self, logs: Floats) -> Inverse:
+        """Newton's method for unit shocks, from the values that are exact for two choices."""
+        available, size = logs > -np.inf, len(logs)
+        values = math.sqrt(2) * ndtri_exp(logs - np.logaddexp(logs, logs.max(axis=0)))
+        # The probabilities leave the values' level open; their weighted mean pins it.
+        pinned = np.exp(logs) * available[:, None] + np.eye(size)[..., None] * ~available
+        for _ in range(_MOST_INVERSION_STEPS):
+            reached = log_probabilities(self, values, [1.0])
+            in_logs = np.linalg.inv((reached.in_values + pinned).transpose(2, 0, 1))
+            step = np.einsum("xjk,kx->jx", in_logs, np.where(available, logs - reached.result, 0.0))
+            values = values + step
+            if not np.abs(step).max(initial=0.0) > 1e-11:
+                break
+        psi = np.where(available, self.emax(values, [1.0]).result - values, 0.0)
+        shocks = np.einsum("jjx->jx", reached.in_values)  # by Stein's lemma
+
+        def at(settings: Sequence[Numbers]) -> Corrections:
+            (sd,) = settings
+            return Corrections(sd * psi, sd * shocks, -sd * in_logs.transpose(1, 2, 0), [psi])
+
+        return at
 
 
 def _of_two(gaps: Floats) -> tuple[Floats, Floats]:

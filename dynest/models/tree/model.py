@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 
 from dynest.arrays import Array, Floats, Table
-from dynest.faults import Fault, Faults, refusal
+from dynest.faults import Fault, Faults, InputError, refusal
 from dynest.formula.evaluate import Bindings, Program, evaluate
 from dynest.formula.expr import apply
 from dynest.models.changes import Changes, changed_values
@@ -41,7 +42,12 @@ class TreeModel:
         self.seed = spec.document.seed
         solution = spec.document.solution
         idle = {"solution.draws": solution.draws, "solution.tolerance": solution.tolerance}
-        for key, value in {**idle, "simulation.periods": spec.document.simulation.periods}.items():
+        idle |= {"simulation.burn_in": spec.document.simulation.burn_in or None}
+        for key, value in {
+            **idle,
+            "solution.equilibrium": solution.equilibrium,
+            "simulation.periods": spec.document.simulation.periods,
+        }.items():
             if value is not None:
                 journal.warn(f"{key} has no effect on a tree.")
 
@@ -63,7 +69,17 @@ class TreeModel:
         return Wanted(names, labels, frozenset(["id", *names]))
 
     def obstacles(self, capability: Capability) -> list[Fault]:
+        if capability in ("choice_probabilities", "known_types"):
+            return [self._no_inversion]
         return []
+
+    @property
+    def _no_inversion(self) -> Fault:
+        message = "estimators from choice probabilities need 'kind: dynamic' or 'game', not a tree"
+        return Fault(message, self.spec.place("model", "kind"), "Use 'method: ml' or 'smm'.")
+
+    def decisions(self, panel: Panel) -> NoReturn:
+        raise InputError(self._no_inversion)
 
     def _population(self, panel: Panel | None, least: int, keep: bool = False) -> "_Population":
         """With `least` 0, the data's people once each."""

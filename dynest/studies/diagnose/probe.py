@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dynest.arrays import Floats
-from dynest.estimators.method import Recipe, SampleCriterion
+from dynest.estimators.method import Recipe, Resting, SampleCriterion
 from dynest.estimators.registry import method_of
 from dynest.inference.covariance import inverse
 from dynest.models.protocols import Model
@@ -25,6 +25,7 @@ class Probe:
         self.method, self.parameters = method_of(spec), model.parameters
         self.values = model.parameters.values
         self.criterion = self.method.criterion(spec, model, panel, journal)
+        self._settle(self.criterion, self.values)
         self.here = checked_start(Descent(self.criterion, self.parameters, journal), self.criterion)
         self.coordinates = self.here.problem.coordinates
         self.found = verdict.identify(self.here)
@@ -36,7 +37,14 @@ class Probe:
 
     def under(self, settings: Mapping[str, object]) -> SampleCriterion:
         recipe = Recipe(self.method.criterion, changed_spec(self.spec, settings), self.panel)
-        return recipe.make(Journal())[0]
+        criterion, parameters = recipe.make(Journal())
+        self._settle(criterion, parameters.values)
+        return criterion
+
+    @staticmethod
+    def _settle(criterion: SampleCriterion, values: Floats) -> None:
+        if isinstance(criterion, Resting):
+            criterion.rest_at(values)
 
     def response(self, hessian: Floats | None = None) -> Floats:
         """(free parameter, free parameter): how estimates move when the gradient does.

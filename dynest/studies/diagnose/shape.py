@@ -40,16 +40,17 @@ def slices(probe: Probe) -> Output:
         "any of them."
     ]
     table = table_of(("simulation", "weighting", "parameter", "value", "criterion"), rows)
-    if not probe.has_setting("weighting"):
+    if not isinstance(probe.criterion, MatchesMoments):
         del table["simulation"], table["weighting"]
     return Output({"slices": table}, {"findings": findings if bumpy else []})
 
 
 def _weightings(probe: Probe) -> dict[str, SampleCriterion]:
     """The spec's own comes first."""
-    if not probe.has_setting("weighting"):
+    if not isinstance(probe.criterion, MatchesMoments):
         return {"": probe.criterion}
-    found = {probe.spec.settings.model_dump()["weighting"]["kind"]: probe.criterion}
+    own: str = probe.spec.settings.model_dump()["weighting"]["kind"]
+    found: dict[str, SampleCriterion] = {own: probe.criterion}
     for kind in (kind for kind in _WEIGHTINGS if kind not in found):
         settings: dict[str, object] = {**_PLAIN, "estimator.weighting": kind}
         try:
@@ -98,7 +99,7 @@ def _minima(line: Floats) -> int:
 
 
 def by_replications(probe: Probe) -> Output:
-    if not probe.has_setting("replications"):
+    if not isinstance(probe.criterion, MatchesMoments):
         if "replications" in probe.spec.document.diagnose.model_fields_set:
             probe.journal.warn(f"diagnose.replications has no effect on {probe.method.name}.")
         return Output({})

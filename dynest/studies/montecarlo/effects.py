@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dynest.arrays import Floats
+from dynest.faults import InfeasibleError
 from dynest.models.build import build_model
 from dynest.models.protocols import DEFAULT_AGENTS
 from dynest.panel.panel import Panel
@@ -64,7 +65,10 @@ class Effects:
         return {name: x for part in self._parts for name, x in part(values).items()}
 
     def __call__(self, values: Floats) -> Floats:
-        found = self._all(values)
+        try:
+            found = self._all(values)
+        except InfeasibleError:  # as where an equilibrium is lost; the estimates still count
+            found = {}
         return np.array([found.get(name, np.nan) for name in self.names])
 
 

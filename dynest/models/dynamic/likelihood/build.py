@@ -4,14 +4,14 @@ import numpy as np
 
 from dynest.faults import Faults, Place, listing
 from dynest.formula.calculus import jumps_in
-from dynest.models.dynamic.bellman import Bellman
+from dynest.formula.expr import substitute
 from dynest.models.dynamic.latent import Types
 from dynest.models.dynamic.likelihood.cases import Cases
 from dynest.models.dynamic.likelihood.evidence import gather_evidence
 from dynest.models.dynamic.likelihood.terms import Terms
 from dynest.models.dynamic.likelihood.total import DynamicLikelihood
+from dynest.models.dynamic.normals import from_draws
 from dynest.models.dynamic.observed import observe, with_grids_from_data
-from dynest.models.dynamic.structure import CHOICE
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import free_keys, name_of
 from dynest.panel.panel import Panel
@@ -28,15 +28,23 @@ def bind_data(shop: Workshop, panel: Panel, free: list[str]) -> Cases:
     return Cases(shop.space(types.cohort(np.flatnonzero(evidence.restarts))), types, evidence)
 
 
-def build_likelihood(shop: Workshop, parameters: Parameters, panel: Panel) -> DynamicLikelihood:
-    free, structure, faults = free_keys(parameters), shop.structure, Faults()
-    if len(structure.alternatives) > 1 and CHOICE not in panel.columns:
-        hint = "Give it under data.columns, as in: choice: where(employed, 'work', 'home')"
-        faults.add("the data have no column 'choice'", Place(panel.file), hint)
+def bind_choices(shop: Workshop, panel: Panel, free: list[str]) -> Cases:
+    """For an estimator that cannot do without the choices."""
+    faults = Faults()
+    for player in shop.structure.deciders:
+        if len(player.alternatives) > 1 and (name := player.choice.name) not in panel.columns:
+            hint = f"Give it under data.columns, as in: {name}: where(employed, 'work', 'home')"
+            faults.add(f"the data have no column '{name}'", Place(panel.file), hint)
     with faults.gathering():
         cases = bind_data(shop, panel, free)
     faults.raise_any()
     _warn_of_absent_data(shop, cases)
+    return cases
+
+
+def build_likelihood(shop: Workshop, parameters: Parameters, panel: Panel) -> DynamicLikelihood:
+    free, structure = free_keys(parameters), shop.structure
+    cases = bind_choices(shop, panel, free)
 
     laws, largest = shop.laws, max(layer.size for layer in cases.space.layers)
     by_state = (
@@ -46,7 +54,7 @@ def build_likelihood(shop: Workshop, parameters: Parameters, panel: Panel) -> Dy
     subject = f"derivatives in {len(free)} parameters at {largest:,} states a period"
     require_memory(needed, subject, structure.place, "Fix some parameters, or use fewer states.")
     solver = shop.solver(cases.space, free)
-    _warn_of_jumps(shop, solver.bellman, free)
+    warn_of_jumps(shop, free)
     terms = Terms(cases, solver.bellman, shop.integration, shop.journal)
     return DynamicLikelihood(parameters, solver, cases, terms)
 
@@ -64,8 +72,11 @@ def _warn_of_absent_data(shop: Workshop, cases: Cases) -> None:
         )
 
 
-def _warn_of_jumps(shop: Workshop, bellman: Bellman, free: list[str]) -> None:
-    formulas = [*bellman.payoffs.exprs, *(o.when for o in shop.structure.outcomes)]
+def warn_of_jumps(shop: Workshop, free: list[str]) -> None:
+    structure = shop.structure
+    shocks = from_draws([*structure.normals], structure.normals, structure.correlations)
+    formulas = [substitute(a.payoff, shocks) for p in structure.deciders for a in p.alternatives]
+    formulas += [outcome.when for outcome in structure.outcomes]
     if names := listing(name_of(key) for key in free if key in jumps_in(formulas)):
         shop.journal.warn(
             f"{names} stands in a comparison or a rounding. Gradients and standard errors "

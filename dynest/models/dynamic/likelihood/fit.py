@@ -5,15 +5,15 @@ import numpy as np
 from dynest.arrays import Array, Floats, Table
 from dynest.formula.evaluate import evaluate
 from dynest.models.dynamic.observed import Observed
-from dynest.models.dynamic.structure import CHOICE
+from dynest.models.dynamic.structure import CHOICE, Player
 from dynest.models.grouping import group_rows
 from dynest.models.shares import share_rows, stacked
 
 
-def fit_table(observed: Observed, predicted: Floats) -> Table:
+def fit_table(observed: Observed, player: Player, predicted: Floats) -> Table:
     """`predicted` is (choice, row). Rows with a missing choice are left out of both sides."""
     structure, panel = observed.structure, observed.panel
-    choice = observed.codes.get(CHOICE, np.full(len(panel), np.nan))
+    choice = observed.codes.get(player.choice.key, np.full(len(panel), np.nan))
     rows = np.flatnonzero(~np.isnan(choice))
     groupings: list[tuple[str, Array, Array]] = [
         ("all", np.zeros(len(rows)), np.full(len(rows), "all")),
@@ -26,7 +26,8 @@ def fit_table(observed: Observed, predicted: Floats) -> Table:
         groupings.append((each.name, codes, each.shown(values)))
 
     names, weights = structure.typed_order[CHOICE], panel.weights[panel.agent[rows]]
-    positions = [[each.name for each in structure.alternatives].index(name) for name in names]
+    positions = [[each.name for each in player.alternatives].index(name) for name in names]
+    titles = [player.titled(name) for name in names]
     parts: list[dict[str, Array]] = []
     for by, codes, shown in groupings:
         first, group = group_rows([codes], len(rows))
@@ -34,5 +35,5 @@ def fit_table(observed: Observed, predicted: Floats) -> Table:
         seen = [np.bincount(group, weights * (choice[rows] == n)) / size for n in positions]
         expected = [np.bincount(group, weights * predicted[n, rows]) / size for n in positions]
         shares = (np.transpose(seen), np.transpose(expected))
-        parts.append(share_rows(by, shown[first], names, np.bincount(group), *shares))
+        parts.append(share_rows(by, shown[first], titles, np.bincount(group), *shares))
     return stacked(parts)

@@ -2,36 +2,20 @@
 
 from collections import deque
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from dynest.arrays import Array, Floats
-from dynest.faults import InfeasibleError
 from dynest.models.dynamic.likelihood.cases import Cases
 from dynest.models.dynamic.likelihood.fit import fit_table
-from dynest.models.dynamic.likelihood.terms import Terms
+from dynest.models.dynamic.likelihood.mixture import Mixture, case_counts, earlier_beliefs
+from dynest.models.dynamic.likelihood.terms import Future, Terms
 from dynest.models.dynamic.solver import Solver
 from dynest.models.names import Point, point_of
 from dynest.models.protocols import Output, Scores
 from dynest.spec.parameters import Parameters
-
-_LARGEST_EXPONENT = 300.0
-_ZERO_HINT = (
-    "Check the data: an outcome may be outside its formula's range, as a wage of 0 or a code for"
-    " missing is. Or a probability may be at 0."
-)
-
-
-@dataclass(frozen=True)
-class _Mixture:
-    logs: Floats
-    """By agent."""
-    ratios: Floats
-    """(agent, type): the likelihood given the type over the agent's likelihood."""
-    priors: Floats
 
 
 class DynamicLikelihood:
@@ -60,19 +44,13 @@ class DynamicLikelihood:
 
     @cached_property
     def _counts(self) -> sparse.csr_array:
-        """How often each case occurs for each agent and type."""
-        count = self.types.count
-        rows = (self.panel.agent[:, None] * count + np.arange(count)).ravel()
-        shape = (len(self.panel.ids) * count, self.cases.count)
-        return sparse.csr_array(
-            (np.ones(len(rows)), (rows, self.cases.of_row.ravel())), shape=shape
-        )
+        return case_counts(self.cases)
 
     def loglik(self, values: Floats) -> float:
         point = point_of(self.parameters, values)
         logs, _ = self._by_case(point, with_slopes=False)
         if self.is_mixture:
-            return float(self.weights @ self._mixture(point, logs).logs)
+            return float(self.weights @ Mixture(self.types, point, self._counts @ logs).logs)
         return float(self._case_weights @ logs)
 
     def scores(self, values: Floats) -> Scores:
@@ -80,10 +58,8 @@ class DynamicLikelihood:
         logs, slopes = self._by_case(point, with_slopes=True)
         if not self.is_mixture:
             return Scores(float(self._case_weights @ logs), slopes, self._case_weights)
-        mixture = self._mixture(point, logs)
-        by_type = (self._counts @ slopes).reshape(*mixture.ratios.shape, slopes.shape[1])
-        scores = np.einsum("it,itp->ip", mixture.ratios * mixture.priors, by_type)
-        scores += self.types.prior_slopes(point, mixture.ratios)
+        mixture = Mixture(self.types, point, self._counts @ logs)
+        scores = mixture.scores(self._counts @ slopes)
         return Scores(float(self.weights @ mixture.logs), scores, self.weights)
 
     def agent_scores(self, values: Floats) -> Floats:
@@ -103,37 +79,7 @@ class DynamicLikelihood:
                     slopes[:, rows] = solved.slopes[:, states]
                 if rows.start == 0:
                     break
-        logs, case_slopes = self.terms(point, continuation, slopes)
-        if not np.isfinite(logs).all():
-            self._refuse_zero_rows(logs)
-        return logs, case_slopes
-
-    def _refuse_zero_rows(self, logs: Floats) -> None:
-        by_row = logs[self.cases.of_row]
-        hopeless = (by_row == -np.inf).all(axis=1) | ~(by_row < np.inf).all(axis=1)
-        if hopeless.any():
-            raise InfeasibleError(*self.panel.faults(hopeless, self._why_zero, _ZERO_HINT))
-
-    def _why_zero(self, row: int) -> str:
-        names = [match.title.strip("'") for match in self.cases.evidence.matches if not match.state]
-        names += [outcome.variable.name for outcome in self.cases.evidence.outcomes]
-        shown = [f"{name} = {self.panel.columns[name].text(row)}" for name in names]
-        return (
-            f"this row{' with ' if shown else ''}{', '.join(shown)} has likelihood 0 at these"
-            " parameter values"
-        )
-
-    def _mixture(self, point: Point, logs: Floats) -> _Mixture:
-        priors = self.types.priors(point)
-        by_type = (self._counts @ logs).reshape(priors.shape)
-        top = np.where(priors > 0, by_type, -np.inf).max(axis=1, keepdims=True)
-        if (hopeless := top[:, 0] == -np.inf).any():
-            rows = np.isin(np.arange(len(self.panel)), self.panel.first_rows[hopeless])
-            problem = "no single latent type can have this agent's whole history"
-            raise InfeasibleError(*self.panel.faults(rows, problem, _ZERO_HINT))
-        ratios = np.exp(np.minimum(by_type - top, _LARGEST_EXPONENT))
-        mixed = (ratios * priors).sum(axis=1, keepdims=True)
-        return _Mixture((top + np.log(mixed))[:, 0], ratios / mixed, priors)
+        return self.terms(point, with_slopes, Future(continuation, slopes))
 
     def solve(self, values: Floats) -> None:
         self.solver.forget()
@@ -154,7 +100,10 @@ class DynamicLikelihood:
                 rows, states = cases.visits.by_layer[solved.period]
                 shares[:, rows] = solved.probabilities()[:, states]
         predicted = (shares[:, cases.visit[cases.of_row]] * self._beliefs(point)).sum(axis=2)
-        return Output({"fit": fit_table(self.types.observed, predicted)}, counts)
+        return Output(
+            {"fit": fit_table(self.types.observed, cases.laws.structure.deciders[0], predicted)},
+            counts,
+        )
 
     def _beliefs(self, point: Point) -> Floats:
         """(row, type): type probabilities given the agent's earlier rows only."""
@@ -162,8 +111,4 @@ class DynamicLikelihood:
         if not self.is_mixture:
             return np.ones((len(panel), 1))
         logs = self._by_case(point, with_slopes=False)[0][self.cases.of_row]
-        logs = np.maximum(logs - logs.max(axis=1, keepdims=True), -1e4)
-        earlier = np.cumsum(logs, axis=0) - logs
-        earlier += (np.log(self.types.priors(point)) - earlier[panel.first_rows])[panel.agent]
-        beliefs = np.exp(earlier - earlier.max(axis=1, keepdims=True))
-        return beliefs / beliefs.sum(axis=1, keepdims=True)
+        return earlier_beliefs(self.types, point, logs)

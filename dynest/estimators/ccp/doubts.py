@@ -1,0 +1,155 @@
+"""Warnings about the first stage, and about estimates that converged but may be wrong."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.estimators.ccp.dependence import whole_policy
+from dynest.estimators.ccp.first_stage import Frequencies
+from dynest.estimators.ccp.influence import solved
+from dynest.estimators.ccp.iterated import Iterated
+from dynest.estimators.ccp.pseudo import PseudoLikelihood
+from dynest.estimators.ccp.setting import Sample, Setting
+from dynest.faults import InfeasibleError, counted, listing
+from dynest.inference.chi_square import chi_square
+from dynest.models.ccp.replies import Replies
+from dynest.optimize.descent import Descent
+from dynest.optimize.problem import Precision, Turn
+from dynest.runtime.journal import Journal
+from dynest.spec.ccp import IteratedSection
+from dynest.spec.estimator import Stage
+
+_SEPARATED = 1e-9
+_UNLIKELY = 1e-3
+_FEW = 5
+_MANY_THIN = 0.1
+
+
+def cell_census(sample: Sample) -> dict[str, int | str]:
+    """Of the cells that have a choice, for each player. In the first period, only visited ones."""
+    setting, arena = sample.setting, sample.setting.plan.arena
+    rows, window = np.zeros(arena.shape), np.arange(arena.size)
+    rows[:, :, setting.cells] = sample.counts
+    visited = rows.any(axis=1)
+    later = window >= (0 if arena.structure.horizon is None else arena.bounds[1])
+    counted_cells = arena.chooses & (visited | later)
+    one_sided = ((rows == 0) & arena.available).any(axis=1)
+    return {
+        "kind": "frequencies" if isinstance(setting.first_stage, Frequencies) else "logit",
+        "cells": int(counted_cells.sum()),
+        "empty": int((counted_cells & ~visited).sum()),
+        "deterministic": int((counted_cells & visited & one_sided).sum()),
+    }
+
+
+def of_first_stage(sample: Sample, drops_cells: bool) -> Iterator[str]:
+    setting, census = sample.setting, cell_census(sample)
+    arena, counts = setting.plan.arena, sample.counts
+    offered = arena.available[:, :, setting.cells] & arena.chooses[:, None, setting.cells]
+    for i, j in np.argwhere(offered.any(axis=2) & ~(counts * offered).any(axis=2)):
+        player = arena.players[i]
+        yield (
+            f"{player.name or 'Nobody'} {'never ' * bool(player.name)}takes"
+            f" '{player.alternatives[j].name}' in the data, so nothing pins down its payoff. Fix"
+            " its parameters, or remove the choice."
+        )
+    if isinstance(setting.section, IteratedSection):
+        return
+    if census["kind"] == "frequencies" and (census["empty"] or census["deterministic"]):
+        left_out = " They are left out of the criterion, which can bias it." * drops_cells
+        yield (
+            f"Of {counted(int(census['cells']), 'cell')} (states with a choice to make),"
+            f" {census['empty']:,} are empty and {census['deterministic']:,} deterministic: never"
+            " visited, or with a choice that is never taken. Frequencies of 0 have no finite"
+            " correction, so each was smoothed with one more row, split as all choices are."
+            f"{left_out} Use 'first_stage: {{logit: [terms]}}', or 'method: npl'."
+        )
+    rare = (
+        offered & (counts > 0) & (counts < _FEW * (setting.unit if setting.survey_weights else 1.0))
+    ).any(axis=1)
+    if census["kind"] == "frequencies" and drops_cells and rare.mean() > _MANY_THIN:
+        yield (
+            f"In {counted(int(rare.sum()), 'cell')}, some choice is taken fewer than {_FEW} times."
+            " The logs of such frequencies are biased, and the standard errors and the"
+            " overidentification test are unreliable. Use a logit first stage, or ccp_qml."
+        )
+    fitted = np.exp(sample.fitted.logs[:, :, setting.cells])
+    if (
+        census["kind"] == "logit"
+        and (sure := (offered & (fitted < _SEPARATED)).any(axis=(0, 1))).any()
+    ):
+        yield (
+            "The first stage's terms all but separate the choices in"
+            f" {counted(int(sure.sum()), 'cell')}, as{arena.describe(int(setting.cells[sure][0]))}."
+            " Corrections there are arbitrarily large. Use fewer terms, or 'method: npl'."
+        )
+    idle = arena.chooses[:, setting.cells] & ~setting.plan.usable
+    if (share := (counts.sum(axis=1) * idle).sum() / counts.sum()) > 0:
+        periods = np.unique(arena.columns["period"][setting.cells[idle.any(axis=0)]])
+        yield (
+            f"The data end before the horizon, so values are those of '{setting.plan.title}', under"
+            f" which later periods cancel. {share:.0%} of the choices, in period"
+            f" {listing((f'{t:.0f}' for t in periods), 6)}, are too late for that, and serve the"
+            " first stage only."
+        )
+
+
+def of_bias(
+    sample: Sample, logs: Floats, values: Floats, directions: Floats, covariance: Floats
+) -> Iterator[str]:
+    """One step of the efficient estimator should move a two-step estimate by no more than the
+    difference in their precision explains (Hausman, 1978)."""
+    setting = sample.setting
+    if setting.decisions.is_short or not directions.size:
+        return
+    with suppress(InfeasibleError, np.linalg.LinAlgError):
+        plan = whole_policy(setting.decisions)
+        first = PseudoLikelihood(sample, plan, logs)
+        anchor = values if first.beliefs.is_game else None
+        slope = PseudoLikelihood(sample, plan, first.implied(values), anchor).slope(values)
+        inverse = solved(slope.curvature, directions) @ directions.T
+        step, variances = -inverse @ slope.gradient, np.diag(covariance)
+        best = np.diag(inverse) * (setting.unit if setting.survey_weights else 1.0)
+        allowed = np.sqrt(variances) + 3 * np.sqrt(np.maximum(variances - best, 0.0))
+        if (excess := np.nan_to_num(np.abs(step) / allowed) * setting.second).max() > 1:
+            worst, better = int(excess.argmax()), "npl" if anchor is None else "epl"
+            name = setting.parameters.entries[setting.parameters.free[worst]].name
+            yield (
+                f"These estimates may be biased: one step of {better} would move '{name}' by"
+                f" {step[worst]:+.3g}, or {abs(step[worst]) / np.sqrt(variances[worst]):.1f}"
+                " standard errors. The first stage is too noisy or too stiff, or the model is"
+                f" wrong. Use 'method: {better}', or a better first stage."
+            )
+
+
+def of_npl(criterion: Iterated, values: Floats) -> Iterator[str]:
+    """In a game, NPL cannot converge to an equilibrium that repels its updates, and may settle
+    on another. EPL can, so it serves as a check."""
+    old = criterion.setting
+    section = IteratedSection(method="epl").model_copy(
+        update={"first_stage": old.section.first_stage}
+    )
+    setting = Setting(old.spec.with_estimator(section), old.decisions)
+    check = Iterated(Sample(setting, criterion.sample.weights, values))
+    check.precision = Precision(aim=1e-8)
+    with suppress(InfeasibleError, np.linalg.LinAlgError):
+        descent = Descent(check, setting.parameters, Journal())
+        end = descent.run(descent.position(check.start, check.slope(check.start)), Stage())
+        if check.history.turn != Turn.SETTLED:
+            return
+        radius = Replies(check.pseudo.valuation(end.values)).resolvent.spectral_radius()
+        gain = check.pseudo.loglik(end.values) - criterion.pseudo.loglik(values)
+        test = chi_square(
+            max(2 * gain / (old.unit if old.survey_weights else 1.0), 0.0), len(end.x)
+        )
+        if gain > 1e-6 * check.unit and (radius > 1 or (test and test.p_value < _UNLIKELY)):
+            unstable = f" at an equilibrium that is unstable under best replies ({radius:.2f})" * (
+                radius > 1
+            )
+            yield (
+                "npl may have settled on the wrong point: epl reaches a log likelihood higher by"
+                f" {gain:.3g}{unstable}. npl is inconsistent where the equilibrium played repels"
+                " its updates. Use 'method: epl'."
+            )

@@ -1,0 +1,192 @@
+"""Run an estimator that starts from conditional choice probabilities."""
+
+from typing import Any
+
+import numpy as np
+
+from dynest.arrays import Floats, Table
+from dynest.estimators.ccp import doubts
+from dynest.estimators.ccp.dependence import whole_policy
+from dynest.estimators.ccp.distance import Distance, ForwardMoments
+from dynest.estimators.ccp.influence import Influence, of_estimates
+from dynest.estimators.ccp.iterated import Em, Iterated
+from dynest.estimators.ccp.payoffs import check_normalization, payoff_table
+from dynest.estimators.ccp.pseudo import PseudoLikelihood, QuasiLikelihood
+from dynest.estimators.ccp.setting import Sample, Setting
+from dynest.estimators.ending import End, search_if_asked
+from dynest.estimators.method import Fit, Recipe
+from dynest.estimators.search import Search, is_searching
+from dynest.models.game.anchor import anchor_of
+from dynest.models.protocols import Model
+from dynest.panel.panel import Panel
+from dynest.results import Status
+from dynest.runtime.journal import Journal
+from dynest.spec.spec import Spec
+
+FOR_LIKELIHOODS = ("auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "none")
+FOR_DISTANCES = ("auto", "gauss-newton", "pounders", "nelder-mead", "bfgs", "l-bfgs-b", "none")
+_CUT_SHORT = 1e-3
+
+Criterion = QuasiLikelihood | Distance
+_CRITERIA: dict[str, type[Criterion]] = {
+    "ccp_payoffs": Distance,
+    "ccp_md": Distance,
+    "ccp_qml": QuasiLikelihood,
+    "ccp_msm": ForwardMoments,
+    "npl": Iterated,
+    "epl": Iterated,
+    "ccp_em": Em,
+}
+
+
+def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Criterion:
+    setting = Setting(spec, model.decisions(panel))
+    kind = _CRITERIA[method := setting.section.method]
+    if kind is Em and not setting.is_mixture:
+        journal.warn("The model has no latent types, so ccp_em is the same as ccp_qml.")
+        kind = QuasiLikelihood
+    if method == "ccp_payoffs":
+        check_normalization(setting)
+    sample = Sample(setting, setting.panel.weights, model.parameters.values)
+    for warning in doubts.of_first_stage(sample, issubclass(kind, Distance)):
+        journal.warn(warning)
+    criterion = kind(sample)
+    if isinstance(criterion, Iterated):
+        journal.warm.track(criterion)
+    return criterion
+
+
+def estimate_ccp(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
+    with journal.timing("build"):
+        criterion = build_criterion(spec, model, panel, journal)
+        values = criterion.start
+    setting = criterion.setting
+    if setting.section.bootstrap and setting.errors != "bootstrap":
+        journal.warn("estimator.bootstrap has no effect without 'standard_errors: bootstrap'.")
+    if isinstance(criterion, Iterated) and not is_searching(spec):
+        criterion.rest_at(values)
+    search = Search(
+        Recipe(build_criterion, spec, panel), criterion, model.parameters.at(values), journal
+    )
+    end = search_if_asked(
+        search, FOR_DISTANCES if isinstance(criterion, Distance) else FOR_LIKELIHOODS
+    )
+    with journal.timing("inference"):
+        return _Conclusion(criterion, end, journal).fit()
+
+
+class _Conclusion:
+    def __init__(self, criterion: Criterion, end: End | None, journal: Journal) -> None:
+        self.criterion, self.end, self.journal = criterion, end, journal
+        self.sample, self.setting = criterion.sample, criterion.setting
+        self.values = criterion.start if end is None else end.position.values
+
+    def fit(self) -> Fit:
+        criterion, setting, end, values = self.criterion, self.setting, self.end, self.values
+        status, decisions = self._status(), setting.decisions
+        summary: dict[str, Any] = {
+            "n_agents": len(setting.panel.ids),
+            "n_observations": len(setting.panel),
+            "n_states": decisions.space.size,
+            "representation": setting.plan.title,
+            "first_stage": doubts.cell_census(self.sample),
+            **criterion.summary(values, None if end is None else end.directions),
+        }
+        influence, covariance = self._delta_method()
+        self._warn(status, covariance)
+        tables: dict[str, Table] = {}
+        if setting.section.method == "ccp_payoffs":
+            assert isinstance(criterion, Distance)
+            tables["payoffs"] = payoff_table(criterion, values, influence, self.journal)
+        anchor = None
+        if decisions.structure.players:
+            anchor = anchor_of(setting.plan.arena, np.exp(self._played()), setting.point(values))
+        if end is not None:
+            # Last, since it clears what the criterion remembers.
+            covariance = end.bootstrap() if setting.errors == "bootstrap" else covariance
+            summary |= end.details(setting.errors)
+        return Fit(status, values, covariance, summary, tables, anchor)
+
+    def _status(self) -> Status:
+        criterion, setting = self.criterion, self.setting
+        if isinstance(criterion, Iterated) and (
+            trouble := criterion.history.trouble(setting.section.method, setting.parameters)
+        ):
+            self.journal.warn(trouble)
+            return "not_converged"
+        if not self.sample.records.converged:
+            self.journal.warn(
+                "The first stage's search for the parameters of transitions and outcomes stalled."
+                " Try other starting values for them."
+            )
+            return "not_converged"
+        return "evaluated" if self.end is None else self.end.status(setting.is_mixture)
+
+    def _delta_method(self) -> tuple[Influence | None, Floats | None]:
+        """Over the free parameters."""
+        end, sample, setting = self.end, self.sample, self.setting
+        size = len(setting.decisions.free)
+        if setting.errors == "none":
+            return None, None
+        if end is None or not end.directions.size:
+            return Influence(np.zeros((*setting.decisions.shape, size))), None
+        by_agent = setting.errors == "sandwich" or setting.is_mixture
+        if by_agent and len(sample.weights) <= end.directions.shape[1]:
+            self.journal.warn(
+                f"There are no {setting.errors} standard errors: they need more agents than"
+                " parameters."
+            )
+            return None, None
+        if setting.errors == "opg" and not setting.survey_weights and np.any(sample.weights != 1):
+            self.journal.warn(
+                "opg standard errors count each weight as that many agents,"
+                f" {sample.weights.sum():,.6g} in all. For survey weights, use 'standard_errors:"
+                " sandwich'."
+            )
+        try:
+            equations = self.criterion.equations(self.values)
+            influence = of_estimates(sample, equations, end.directions, end.found.flat_directions)
+        except np.linalg.LinAlgError:
+            self.journal.warn(
+                "The delta method gives no standard errors: the choice probabilities are not pinned"
+                " down at these estimates. Try 'standard_errors: bootstrap'."
+            )
+            return None, None
+        spread = influence.spread(sample, by_agent)
+        return influence @ end.directions.T, end.over_parameters(spread.T @ spread)
+
+    def _warn(self, status: Status, covariance: Floats | None) -> None:
+        criterion, method, found = self.criterion, self.setting.section.method, []
+        if isinstance(criterion, Distance) and criterion.optimal is None:
+            found.append(
+                "The gaps are too many to weight together, so there is no overidentification test,"
+                " and 'optimal' weights take each state apart. A logit first stage has fewer."
+            )
+        if (
+            isinstance(criterion, ForwardMoments)
+            and (left := criterion.simulated(self.values).leftover) > _CUT_SHORT
+        ):
+            found.append(
+                f"The simulated paths were cut off with {left:.1%} of the future still to count,"
+                " which biases the values. Raise 'periods', or use ccp_md, which sums them exactly."
+            )
+        if status == "converged" and self.end is not None:
+            if method == "npl" and self.setting.decisions.structure.players:
+                assert isinstance(criterion, Iterated)
+                found += doubts.of_npl(criterion, self.values)
+            elif method not in ("npl", "epl") and covariance is not None:
+                found += doubts.of_bias(
+                    self.sample, criterion.logs, self.values, self.end.directions, covariance
+                )
+        for warning in found:
+            self.journal.warn(warning)
+
+    def _played(self) -> Floats:
+        """A two-step estimator's probabilities fit its estimates only roughly. Best replies to
+        them are smoother, and so a better guess of the equilibrium."""
+        criterion, setting = self.criterion, self.setting
+        if setting.section.method in ("npl", "epl") or setting.decisions.is_short:
+            return criterion.logs
+        return PseudoLikelihood(
+            self.sample, whole_policy(setting.decisions), criterion.logs
+        ).implied(self.values)

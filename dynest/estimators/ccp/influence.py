@@ -1,0 +1,77 @@
+"""How estimates move with the data, through both stages: the delta method.
+
+Each estimator solves equations E(parameters, data) = 0. Their derivatives in the count of each
+outcome include the way through the first stage, found by one transposed pass for each equation.
+Given the state, a row's influence has mean 0 whatever came before, so rows add up as independent.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.estimators.ccp.setting import Sample
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Of some statistics, on the last axis."""
+
+    by_outcome: Floats
+    """(player, choice, cell, statistic); with latent types, (agent, statistic)."""
+    by_case: Floats | None = None
+    """Through the first stage of the transitions."""
+    noise: Floats | None = None
+    """Rows whose cross product is the covariance of the simulation error."""
+
+    def __matmul__(self, matrix: Floats) -> "Influence":
+        by_case, noise = (None if x is None else x @ matrix for x in (self.by_case, self.noise))
+        return Influence(self.by_outcome @ matrix, by_case, noise)
+
+    def spread(self, sample: Sample, by_agent: bool) -> Floats:
+        """Rows whose cross product is the statistics' covariance."""
+        setting, decisions, weights = sample.setting, sample.setting.decisions, sample.weights
+        squares = weights**2 if setting.survey_weights else weights
+        flat = self.by_outcome.reshape(-1, self.by_outcome.shape[-1])
+        if setting.is_mixture:
+            parts = [np.sqrt(squares)[:, None] * flat]
+        elif by_agent:
+            through_records = (
+                0.0 if self.by_case is None else decisions.case_incidence @ self.by_case
+            )
+            parts = [np.sqrt(squares)[:, None] * (decisions.incidence @ flat + through_records)]
+        else:
+            counts = squares @ decisions.incidence
+            parts = [np.sqrt(counts[counts > 0, None]) * flat[counts > 0]]
+            if self.by_case is not None:
+                parts.append(np.sqrt(squares @ decisions.case_incidence)[:, None] * self.by_case)
+        return np.vstack(parts if self.noise is None else [*parts, self.noise])
+
+
+@dataclass(frozen=True)
+class Equations:
+    """One for each free parameter; those of the first stage are 0."""
+
+    influence: Influence
+    information: Floats
+    """Minus their derivatives in all the free parameters."""
+
+
+def solved(information: Floats, directions: Floats, flat_directions: int = 0) -> Floats:
+    """(equation, coordinate): how the coordinates along `directions` move with the equations."""
+    matrix = directions.T @ information @ directions
+    scale = np.maximum(np.abs(np.diag(matrix)), 1e-300) ** -0.5
+    left, sizes, right = np.linalg.svd(matrix * np.outer(scale, scale))
+    rank = min(len(sizes) - flat_directions, int((sizes > 1e-14).sum()))
+    inverse = (right[:rank].T / sizes[:rank]) @ left[:, :rank].T * np.outer(scale, scale)
+    return directions @ inverse.T
+
+
+def of_estimates(
+    sample: Sample, equations: Equations, directions: Floats, flat_directions: int
+) -> Influence:
+    """Of the coordinates along `directions`, with the transitions' equations joined on."""
+    records, own = sample.records, equations.influence
+    both = Influence(own.by_outcome, records.scores if records.columns else None, own.noise)
+    information = equations.information + records.root.T @ records.root
+    return both @ solved(information, directions, flat_directions)

@@ -1,0 +1,159 @@
+"""Estimators that take turns: fit the parameters, then update the choice probabilities.
+
+`npl` takes the model's own probabilities (Aguirregabiria and Mira, 2002 and 2007), and `epl` those
+after a Newton step towards equilibrium. `ccp_em` fits the first stage again, with each agent split
+among the types by their posterior chances (Arcidiacono and Miller, 2011).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.estimators.ccp.history import History
+from dynest.estimators.ccp.influence import Equations, Influence
+from dynest.estimators.ccp.pseudo import PseudoLikelihood, QuasiLikelihood
+from dynest.estimators.ccp.setting import Sample
+from dynest.faults import InfeasibleError
+from dynest.models.ccp.resolvent import Resolvent
+from dynest.models.ccp.shares import normalized
+from dynest.optimize.problem import Turn
+from dynest.runtime.warm import Snapshot
+from dynest.spec.ccp import EmSection, IteratedSection
+
+_FIRST_SPLITS = 3
+"""Updates at the starting values, so that latent types begin with probabilities of their own."""
+_MOST_UPDATES_AT_REST = 100
+
+
+class Iterated(QuasiLikelihood):
+    """`_state` holds the arrays from which the present beliefs are made."""
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        assert isinstance(self.setting.section, IteratedSection | EmSection)
+        self.limit = self.setting.section.iterations
+        self.recall({})
+
+    def memory(self) -> Snapshot:
+        return {**self._state, "history": self.history.rows} if self._state else {}
+
+    def recall(self, memory: Snapshot) -> None:
+        self.history = History(memory.get("history"))
+        self._set({key: x for key, x in memory.items() if key != "history"})
+
+    def _set(self, state: Snapshot) -> None:
+        self._state = state
+        vars(self).pop("pseudo", None)
+
+    @cached_property
+    def pseudo(self) -> PseudoLikelihood:
+        return self._made_from(self._state) if self._state else self._first
+
+    @cached_property
+    def _first(self) -> PseudoLikelihood:
+        pseudo = PseudoLikelihood(self.sample, self.setting.plan, self.sample.fitted.logs)
+        for _ in range(_FIRST_SPLITS * self.setting.is_mixture):
+            pseudo = self._made_from(self._updated(pseudo, self.start, by_newton=False))
+        return pseudo
+
+    def _made_from(self, state: Snapshot) -> PseudoLikelihood:
+        return PseudoLikelihood(self.sample, self.setting.plan, state["logs"], state.get("anchor"))
+
+    def _updated(self, pseudo: PseudoLikelihood, values: Floats, by_newton: bool) -> Snapshot:
+        assert isinstance(self.setting.section, IteratedSection)
+        logs, share = pseudo.implied(values), self.setting.section.relaxation
+        if share < 1:
+            logs = normalized(share * logs + (1 - share) * pseudo.beliefs.logs)
+        return {"logs": logs, "anchor": values} if by_newton else {"logs": logs}
+
+    @property
+    def _by_newton(self) -> bool:
+        return self.setting.section.method == "epl"
+
+    def advance(self, values: Floats) -> Turn:
+        return self._advance(values, self._by_newton, self.limit)
+
+    def _advance(self, values: Floats, by_newton: bool, limit: int) -> Turn:
+        before = self.pseudo
+        try:
+            after = self._made_from(state := self._updated(before, values, by_newton))
+            is_sound = np.isfinite(after.value(values))
+        except (InfeasibleError, np.linalg.LinAlgError):
+            is_sound = False
+        if not is_sound:
+            self.history = self.history.broken(values)
+            return Turn.STUCK
+        self._set(state)
+        self.pseudo = after
+        tolerance = max(1e-8, self.precision.aim**0.5 / 10)
+        shares = (before.beliefs.shares, after.beliefs.shares)
+        self.history = self.history.extended(values, *shares, tolerance, limit)
+        return self.history.turn
+
+    def rest_at(self, values: Floats) -> None:
+        """Update the probabilities alone, until they fit these values."""
+        by_newton = self._by_newton or self.pseudo.beliefs.is_game
+        while self._advance(values, by_newton, _MOST_UPDATES_AT_REST) == Turn.GOING:
+            pass
+        if not self._by_newton:
+            self._set({key: x for key, x in self._state.items() if key != "anchor"})
+
+    def summary(self, values: Floats, directions: Floats | None) -> dict[str, object]:
+        """At a fixed point the probabilities are the model's own, and so is the likelihood."""
+        loglik, is_own = self.pseudo.loglik(values), self.history.turn == Turn.SETTLED
+        name = "loglik" if is_own and self.setting.section.method != "ccp_em" else "pseudo_loglik"
+        return {name: loglik, "criterion": -loglik, "n_iterations": len(self.history.rows)}
+
+    def equations(self, values: Floats) -> Equations:
+        pseudo = total = self.pseudo
+        if pseudo.anchor is None and pseudo.beliefs.is_game:
+            total = PseudoLikelihood(self.sample, pseudo.plan, pseudo.beliefs.logs, values)
+        return pseudo.equations(values, total)[0]
+
+
+class Em(Iterated):
+    def _made_from(self, state: Snapshot) -> PseudoLikelihood:
+        logs = self.setting.first_stage.fit(state["counts"]).logs
+        return PseudoLikelihood(self.sample, self.setting.plan, logs)
+
+    def _updated(self, pseudo: PseudoLikelihood, values: Floats, by_newton: bool) -> Snapshot:
+        mixture = pseudo.scored(values, False).mixture
+        assert mixture is not None
+        return {
+            "counts": self.setting.decisions.counts(
+                self.sample.weights[:, None] * mixture.posteriors
+            )
+        }
+
+    def equations(self, values: Floats) -> Equations:
+        """The counts by type move with the data, with the parameters and, through the first stage
+        and the posteriors, with themselves. `pulls` is their whole effect on the equations."""
+        pseudo, decisions, weights = self.pseudo, self.setting.decisions, self.sample.weights
+        held, scored, _ = pseudo.equations(values, pseudo)
+        assert scored.mixture is not None and scored.by_type is not None
+        posteriors, scores = scored.mixture.posteriors[..., None], held.influence.by_outcome
+        valuation = pseudo.valuation(values)
+        fitted = self.setting.first_stage.fit(
+            decisions.counts(weights[:, None] * posteriors[..., 0])
+        )
+
+        def on_counts(by_type: Floats) -> Floats:
+            flat = (weights[:, None, None] * posteriors * by_type).reshape(-1, by_type.shape[2])
+            on_logs = (decisions.incidence.T @ flat).reshape(*decisions.shape, -1)
+            found = fitted.back(pseudo.on_beliefs(valuation, scored, on_logs))
+            return found.reshape(-1, by_type.shape[2])
+
+        def split(pulls: Floats) -> tuple[Floats, Floats]:
+            by_type = (decisions.incidence @ pulls).reshape(*posteriors.shape[:2], -1)
+            mean = (posteriors * by_type).sum(axis=1)
+            return mean, by_type - mean[:, None]
+
+        direct = on_counts(-scores[:, None])
+        feedback = Resolvent(lambda pulls: on_counts(split(pulls)[1]), len(direct), 1e-6)
+        mean, deviations = split(feedback.solve(direct, dense=False))
+        moved = [
+            weights @ scored.mixture.scores(scored.by_type, each)
+            for each in deviations.transpose(2, 0, 1)
+        ]
+        return Equations(Influence(scores + mean), held.information - np.array(moved))

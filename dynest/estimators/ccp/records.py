@@ -1,0 +1,106 @@
+"""The first stage for transitions and outcomes: their likelihood alone, without the choices."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.models.ccp.decisions import Decisions
+from dynest.models.names import point_of
+from dynest.optimize.descent import Descent
+from dynest.optimize.problem import Precision, Slope
+from dynest.optimize.start import checked_start
+from dynest.runtime.journal import Journal
+from dynest.spec.estimator import Stage
+
+
+def first_stage_columns(decisions: Decisions) -> list[int]:
+    """Among the free parameters. With latent types, all are estimated together."""
+    entries = [decisions.parameters.entries[n] for n in decisions.parameters.free]
+    used = [key in decisions.records.uses and decisions.types.count == 1 for key in decisions.free]
+    groups = {e.group for e, is_used in zip(entries, used, strict=True) if is_used and e.in_simplex}
+    return [n for n, entry in enumerate(entries) if used[n] or entry.group in groups]
+
+
+class _Limited:
+    """The negative log likelihood of all but the choices, with slopes in `columns`."""
+
+    precision = Precision(aim=1e-14)
+
+    def __init__(self, decisions: Decisions, weights: Floats, columns: list[int]) -> None:
+        self.decisions, self.columns, by_row = decisions, columns, weights[decisions.panel.agent]
+        self.size, self.unit = float(by_row.sum()), float(by_row.mean())
+        self.counts = np.bincount(decisions.cases.of_row[:, 0], by_row, decisions.cases.count)
+
+    def by_case(self, values: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
+        point = point_of(self.decisions.parameters, values)
+        return self.decisions.records(point, with_slopes, None)
+
+    def value(self, values: Floats) -> float:
+        return -float(self.counts @ self.by_case(values, False)[0])
+
+    def slope(self, values: Floats) -> Slope:
+        logs, scores = self.by_case(values, True)
+        scores = scores[:, self.columns]
+        information = scores.T @ (self.counts[:, None] * scores)
+        return Slope(-float(self.counts @ logs), -self.counts @ scores, information)
+
+
+class Records:
+    """Limited-information estimates, and a quadratic that holds a later search to them.
+
+    The second stage adds that quadratic to its own criterion, in which these parameters are
+    pinned. So one search, one verdict and one covariance cover all the free parameters.
+    """
+
+    def __init__(self, decisions: Decisions, weights: Floats, start: Floats, search: bool) -> None:
+        self.decisions, self.columns = decisions, first_stage_columns(decisions)
+        self.limited = limited = _Limited(decisions, weights, self.columns)
+        self.size, self.unit, parameters = limited.size, limited.unit, decisions.parameters
+        self._positions = [parameters.free[column] for column in self.columns]
+        self.values, self.converged = start, True
+        if self.columns and search:
+            entries = (
+                replace(entry, fixed=n not in self._positions)
+                for n, entry in enumerate(parameters.at(start))
+            )
+            descent = Descent(limited, replace(parameters, entries=tuple(entries)), Journal())
+            end = descent.run(checked_start(descent, limited), Stage())
+            self.values, self.converged = end.values, end.measure <= limited.precision.passes
+
+    def pinned(self, values: Floats) -> Floats:
+        values = values.copy()
+        values[self._positions] = self.values[self._positions]
+        return values
+
+    @cached_property
+    def scores(self) -> Floats:
+        """(case, free parameter), at the estimates."""
+        scores = np.zeros((self.decisions.cases.count, len(self.decisions.free)))
+        if self.columns:
+            scores[:, self.columns] = self.limited.by_case(self.values, True)[1][:, self.columns]
+        return scores
+
+    @cached_property
+    def _quadratic(self) -> tuple[Floats, Floats]:
+        if not self.columns:
+            return self.scores[:0], np.zeros(0)
+        roots = np.sqrt(self.limited.counts)
+        rotation, root = np.linalg.qr(self.scores[:, self.columns] * roots[:, None])
+        return root @ np.eye(self.scores.shape[1])[self.columns], -roots @ rotation
+
+    @property
+    def root(self) -> Floats:
+        """The Jacobian of `residuals`. Its cross product is the information."""
+        return self._quadratic[0]
+
+    def residuals(self, values: Floats) -> Floats:
+        """Half their sum of squares is the negative log likelihood to second order."""
+        root, offset = self._quadratic
+        return root @ (values - self.values)[self.decisions.parameters.free] + offset
+
+    def penalty(self, values: Floats) -> float:
+        """That half, from 0 at the estimates."""
+        residuals, offset = self.residuals(values), self._quadratic[1]
+        return float((residuals - offset) @ (residuals + offset)) / 2

@@ -1,0 +1,183 @@
+"""A panel's choices, counted by cell, and what keeps a model from being estimated from them."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dynest.arrays import Floats, Ints
+from dynest.faults import Fault, Faults, InputError, Place, listing, refusal
+from dynest.formula.evaluate import Program, cause_of_undefined
+from dynest.formula.expr import ONE
+from dynest.models.ccp.arena import Arena
+from dynest.models.dynamic.bellman import Bellman
+from dynest.models.dynamic.kinds import Timeline
+from dynest.models.dynamic.likelihood.build import bind_choices, warn_of_jumps
+from dynest.models.dynamic.likelihood.cases import POSSIBLE
+from dynest.models.dynamic.likelihood.mixture import case_counts, earlier_beliefs
+from dynest.models.dynamic.likelihood.terms import Terms
+from dynest.models.dynamic.structure import Structure
+from dynest.models.dynamic.workshop import Workshop
+from dynest.models.names import Point, free_keys, keys_in, name_of
+from dynest.models.taste.family import NoTastes
+from dynest.models.variables import first_point
+from dynest.panel.panel import Panel
+from dynest.runtime.memory import require_memory
+from dynest.spec.formulas import Site
+from dynest.spec.parameters import Parameters
+from dynest.spec.spec import Spec
+
+
+def ccp_obstacles(spec: Spec, structure: Structure, known_types: bool) -> list[Fault]:
+    place, found = spec.key_place("model", "choices"), []
+    alternatives = structure.deciders[0].alternatives
+    if len(alternatives) < 2:
+        hint = "Use 'method: ml' or 'smm'."
+        return [Fault("choice probabilities need two or more choices", place, hint)]
+    if isinstance(structure.family, NoTastes):
+        message = "choice probabilities can be inverted only under additive taste shocks"
+        found.append(Fault(message, place, "Add 'taste_shocks: logit', or use 'method: smm'."))
+    formulas = [x for each in alternatives for x in (each.payoff, each.available)]
+    for name in map(name_of, keys_in(formulas, "normal")):
+        message = (
+            f"the normal shock '{name}' moves choices, but inverting their probabilities needs"
+            " taste shocks to be the only unobserved ones"
+        )
+        hint = "Use 'method: ml' or 'smm', or keep the shock to outcomes."
+        found.append(Fault(message, spec.key_place("model", "shocks", name), hint))
+    for trait in structure.traits if known_types else ():
+        if trait.latent:
+            message = (
+                f"the trait '{trait.variable.name}' is latent, so the data do not show each"
+                " state's choice probabilities"
+            )
+            found.append(Fault(message, trait.place, "Use 'method: ccp_em' or 'npl'."))
+    return found
+
+
+class Decisions:
+    """An "outcome" is a player's choice in one of the `cells` that the data visit.
+
+    With latent types, a row visits one cell for each type.
+    """
+
+    def __init__(self, shop: Workshop, parameters: Parameters, panel: Panel) -> None:
+        self.parameters, self.structure, self.free = (
+            parameters,
+            shop.structure,
+            free_keys(parameters),
+        )
+        self.cases = cases = bind_choices(shop, panel, self.free)
+        self.panel, self.types, self.space = cases.panel, cases.types, cases.space
+        self.bellman = Bellman(shop.laws, shop.integration, shop.journal, self.free)
+        warn_of_jumps(shop, self.free)
+        self.records = Terms(cases, self.bellman, shop.integration, shop.journal)
+        """The likelihood of all that rows hold besides choices."""
+        self.first, self.last = min(cases.visits.by_layer), max(cases.visits.by_layer)
+        codes, players = self.types.observed.codes, self.structure.deciders
+        self.choices = np.array([codes[player.choice.key] for player in players])
+        """(player, row)."""
+        seen = (cases.reason == POSSIBLE)[cases.of_row] & ~np.isnan(self.choices).all(axis=0)[
+            :, None
+        ]
+        self._row, kind = np.nonzero(seen)
+        if not len(self._row):
+            raise refusal("every choice in the data is blank", Place(panel.file))
+        self._unit = self.panel.agent[self._row] * self.types.count + kind
+        self.cells, self._position = np.unique(
+            self._cells_of(cases.of_row[seen]), return_inverse=True
+        )
+        self.shape = (len(players), len(players[0].alternatives), len(self.cells))
+        self._arenas: dict[int, Arena] = {}
+
+    def _cells_of(self, case: Ints) -> Ints:
+        cases, n_offers = self.cases, self.space.laws.n_offers
+        if (hidden := cases.offered.sum(axis=1)[case] > 1).any():
+            names = listing(f"'{offer.variable.name}'" for offer in self.structure.offers)
+            problem = f"the shock {names} is not known, but choice probabilities depend on it"
+            hint = (
+                "Give it in every row (an outcome of the same name makes 'simulate' write it), or"
+                " use 'method: ml', which sums over it."
+            )
+            rows = np.isin(np.arange(len(self.panel)), self._row[hidden])
+            raise InputError(*self.panel.faults(rows, problem, hint))
+        starts = np.cumsum([0, *(layer.size for layer in self.space.layers[self.first :])])
+        states = [starts[n - self.first] + x for n, (_, x) in cases.visits.by_layer.items()]
+        return (np.concatenate(states)[cases.visit] * n_offers + cases.offered.argmax(axis=1))[case]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the data end before the horizon does."""
+        return self.last + 1 < len(self.space.layers)
+
+    def arena(self, stop: int | None = None) -> Arena:
+        """From the data's first period. Cells have the same numbers in each."""
+        stop = min(stop or len(self.space.layers), len(self.space.layers))
+        if stop not in self._arenas:
+            self._arenas[stop] = Arena(self.space, self.bellman, self.first, stop)
+        return self._arenas[stop]
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """How often each agent, as each type, has each outcome."""
+        player, entry = np.nonzero(~np.isnan(self.choices[:, self._row]))
+        at = (player, self.choices[player, self._row[entry]].astype(int), self._position[entry])
+        allowed = self.arena(self.last + 1).available[:, :, self.cells][at]
+        if not allowed.all():  # only where a rival's choice is blank is this not yet known
+            rows = np.isin(np.arange(len(self.panel)), self._row[entry[~allowed]])
+            raise InputError(*self.panel.faults(rows, "a player's choice is not available"))
+        links = (self._unit[entry], np.ravel_multi_index(at, self.shape))
+        shape = (len(self.panel.ids) * self.types.count, int(np.prod(self.shape)))
+        return sparse.csr_array((np.ones(len(entry)), links), shape=shape)
+
+    @cached_property
+    def case_incidence(self) -> sparse.csr_array:
+        return case_counts(self.cases)
+
+    def counts(self, weights: Floats) -> Floats:
+        """Of each outcome, given weights on (agent, type)."""
+        return (weights.ravel() @ self.incidence).reshape(self.shape)
+
+    def by_row(self, shares: Floats, point: Point) -> Floats:
+        """(player, choice, row), from shares by cell. Types are weighted by earlier rows only."""
+        at_visits, cases, kind = (
+            shares[:, :, self.cells[self._position]],
+            self.cases,
+            self._unit % self.types.count,
+        )
+        found = np.zeros((*shares.shape[:2], len(self.panel), self.types.count))
+        found[:, :, self._row, kind] = at_visits
+        if self.types.count == 1:
+            return found[..., 0]
+        taken = np.nan_to_num(self.choices).astype(int)[:, None, :, None]
+        chances = np.take_along_axis(found, taken, axis=1)[:, 0]
+        logs = np.where(np.isnan(self.choices)[..., None], 0.0, np.log(chances)).sum(axis=0)
+        logs += self.records(point, False, None)[0][cases.of_row]
+        return (found * earlier_beliefs(self.types, point, logs)).sum(axis=3)
+
+    def terms(self, texts: tuple[str, ...], site: Site, arena: Arena) -> Floats:
+        """(player, cell, term): a constant and these formulas; 0 where there is no choice."""
+        scope, faults = self.structure.scope, Faults()
+        kinds = Timeline(self.structure.horizon is not None).with_offers
+        exprs = [scope.number(text, site.inner(n), kinds) for n, text in enumerate(texts)]
+        faults.extend(scope.faults)
+        faults.raise_any()
+        size = len(arena.players) * arena.size * (len(texts) + 1)
+        subject = f"{len(texts) + 1} terms in {arena.size:,} states"
+        require_memory(16.0 * size, subject, scope.reader.place(site), "Use fewer terms.")
+        found, bindings = (
+            np.empty((len(arena.players), len(texts) + 1, arena.size)),
+            arena.bindings(self.structure.point),
+        )
+        for i, player in enumerate(arena.players):
+            program = Program([ONE, *map(player.own, exprs)])
+            for n, column in enumerate(program(bindings)):
+                found[i, n] = np.where(arena.chooses[i], column, 0.0)
+                if (broken := ~np.isfinite(found[i, n])).any():
+                    point = first_point(bindings, broken)
+                    message = (
+                        f"{site.title} is undefined{self.structure.describe(point)}, because of"
+                        f" {cause_of_undefined(program.outputs[n], point)}"
+                    )
+                    raise refusal(message, scope.reader.place(site.inner(n - 1)))
+        return found.transpose(0, 2, 1)

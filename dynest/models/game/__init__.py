@@ -1,0 +1,1 @@
+"""Dynamic games with private taste shocks, and their Markov perfect equilibria."""

@@ -1,0 +1,136 @@
+"""Choice probabilities that single out an equilibrium: a user's guess, or a table of them."""
+
+import csv
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dynest.arrays import Array, Floats, Table
+from dynest.faults import Faults, Place, refusal, suggestion
+from dynest.formula.evaluate import evaluate
+from dynest.formula.labels import number_text
+from dynest.models.ccp.arena import Arena
+from dynest.models.ccp.shares import normalized
+from dynest.models.dynamic.kinds import Timeline
+from dynest.models.dynamic.structure import CHOICE
+from dynest.models.names import Point, name_of
+from dynest.spec.formulas import Site
+from dynest.spec.load import changed_spec
+from dynest.spec.reader import NUMBER
+from dynest.spec.spec import Spec
+
+KEYS = ("solution", "equilibrium")
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """As `solution.equilibrium` holds it."""
+
+    table: str
+    at: dict[str, float]
+
+    def columns(self) -> Table:
+        header, *rows = csv.reader(io.StringIO(self.table))
+        return {
+            name: (
+                np.array(cells, dtype=float)
+                if name.startswith("p_") and all(map(NUMBER.fullmatch, cells))
+                else np.array(cells, dtype=object)
+            )
+            for name, *cells in zip(header, *rows, strict=True)
+        }
+
+    def laid_over(self, spec: Spec) -> Spec:
+        """In place of any other choice of equilibrium."""
+        chosen = {"select": None, "guess": None, "table": self.table, "at": self.at}
+        cleared = {".".join((*KEYS, "at")): None}
+        changed = changed_spec(spec, {**cleared, ".".join(KEYS): chosen})
+        return replace(spec, tree=changed.tree, document=changed.document)
+
+
+def share_columns(arena: Arena, shares: Floats) -> Table:
+    """`p_<choice>_<player>`, in the order typed."""
+    names = [each.name for each in arena.players[0].alternatives]
+    return {
+        f"p_{player.titled(name)}": own[names.index(name)]
+        for player, own in zip(arena.players, shares, strict=True)
+        for name in arena.structure.typed_order[CHOICE]
+    }
+
+
+def anchor_of(arena: Arena, shares: Floats, point: Point) -> Anchor:
+    states, columns = arena.table(point, np.arange(arena.size)), share_columns(arena, shares)
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow([*states, *columns])
+    writer.writerows(zip(*map(_texts, [*states.values(), *columns.values()]), strict=True))
+    return Anchor(text.getvalue(), {name_of(key): float(x) for key, x in point.items()})
+
+
+def _texts(column: Array) -> list[str]:
+    return [cell if isinstance(cell, str) else number_text(cell) for cell in column.tolist()]
+
+
+def from_table(arena: Arena, text: str, point: Point, place: Place) -> Floats:
+    """Log probabilities. States are matched on the columns that both have; others get even ones."""
+    try:
+        header, *rows = (row for row in csv.reader(io.StringIO(text)) if row)
+        given = {name: [*cells] for name, *cells in zip(header, *rows, strict=True)}
+    except (ValueError, csv.Error):
+        raise refusal("the equilibrium's table is not a whole CSV table", place) from None
+    states = arena.table(point, np.arange(arena.size))
+    common = [name for name in states if name in given]
+
+    def keys(columns: list[list[str]], count: int) -> list[tuple[str, ...]]:
+        return [*zip(*(map(_usual, each) for each in columns), strict=True)] or [()] * count
+
+    row_of = {key: n for n, key in enumerate(keys([given[name] for name in common], len(rows)))}
+    own = keys([_texts(states[name]) for name in common], arena.size)
+    found = np.array([row_of.get(key, len(rows)) for key in own])
+    shares, matched = np.exp(arena.even), found < len(rows)
+    columns = {name: x for name, x in share_columns(arena, shares).items() if name in given}
+    if not columns or not matched.any():
+        hint = (
+            f"It needs columns such as {', '.join([*states, *share_columns(arena, shares)][:9])}."
+        )
+        raise refusal("the equilibrium's table has nothing in common with this game", place, hint)
+    for name, column in columns.items():
+        if not all(NUMBER.fullmatch(cell) and 0 <= float(cell) <= 1 for cell in given[name]):
+            raise refusal(f"'{name}' in the equilibrium's table must hold probabilities", place)
+        column[matched] = np.array(given[name], dtype=float)[found[matched]]
+    return _logs(arena, shares, 1e-300)
+
+
+def _usual(cell: str) -> str:
+    return f"{float(cell) + 0.0:.9g}" if NUMBER.fullmatch(cell) else cell
+
+
+def from_guess(arena: Arena, guess: Mapping[str, str], point: Point) -> Floats:
+    """Log probabilities. The choices that it leaves out share the rest."""
+    structure, scope, faults = arena.structure, arena.structure.scope, Faults()
+    names = [each.name for each in arena.players[0].alternatives]
+    kinds, shares = Timeline(structure.horizon is not None).with_offers, np.zeros(arena.shape)
+    for name, text in guess.items():
+        site = Site((*KEYS, "guess", name), f"the guess for '{name}'")
+        expr = scope.number(text, site, kinds)
+        if name not in names:
+            hint = suggestion(name, names, "The choices are:")
+            faults.add(f"'{name}' is not a choice", scope.spec.key_place(*site.keys), hint)
+        elif not scope.faults:
+            own = shares[:, names.index(name)]
+            for i, player in enumerate(arena.players):
+                own[i] = evaluate(player.own(expr), arena.bindings(point))
+            if (wrong := ~((own >= 0) & (own <= 1)) & arena.available[:, names.index(name)]).any():
+                where = arena.describe(int(np.argmax(wrong.any(axis=0))))
+                faults.add(f"{site.title} is not a probability{where}", scope.reader.place(site))
+    faults.extend(scope.faults)
+    faults.raise_any()
+    shares = np.where(arena.available, shares, 0.0)
+    others = arena.available & ~np.isin(names, list(guess))[:, None]
+    rest = (1 - shares.sum(axis=1, keepdims=True)) / others.sum(axis=1, keepdims=True)
+    return _logs(arena, np.where(others, rest, shares), 1e-6)
+
+
+def _logs(arena: Arena, shares: Floats, least: float) -> Floats:
+    return normalized(np.log(np.maximum(shares, least) * arena.available))

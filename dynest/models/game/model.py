@@ -1,0 +1,102 @@
+"""What a game can do. Once an equilibrium is chosen, it is simulated as any dynamic model is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dynest.arrays import Floats
+from dynest.faults import Fault, Faults
+from dynest.models.ccp.decisions import Decisions
+from dynest.models.changes import Changes
+from dynest.models.dynamic.likelihood.fit import fit_table
+from dynest.models.dynamic.model import DynamicModel
+from dynest.models.dynamic.population import STUDY_AGENTS, Population
+from dynest.models.dynamic.space import Space
+from dynest.models.dynamic.structure import Structure
+from dynest.models.game.anchor import Anchor, anchor_of
+from dynest.models.game.compile import compile_game
+from dynest.models.game.equilibria import GameWorkshop
+from dynest.models.protocols import Capability, Output
+from dynest.models.samples import Lives
+from dynest.models.shares import stacked
+from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
+from dynest.spec.game import EquilibriumSection, GameSection
+from dynest.spec.spec import Spec
+
+
+class GameModel(DynamicModel):
+    shop: GameWorkshop
+
+    def workshop(self, structure: Structure) -> GameWorkshop:
+        return GameWorkshop(self.spec, structure, self.journal)
+
+    def obstacles(self, capability: Capability) -> list[Fault]:
+        if capability not in ("likelihood", "simulation"):
+            return super().obstacles(capability)
+        message = (
+            "a game may have several equilibria, so its parameters alone do not give its"
+            f" {'likelihood' if capability == 'likelihood' else 'moments'}"
+        )
+        hint = "Use 'method: epl', which is as efficient as maximum likelihood, or npl or ccp_qml."
+        return [Fault(message, self.spec.place("model", "kind"), hint)]
+
+    def continuations(self, space: Space, last: int) -> dict[int, Floats]:
+        return self.shop.planner(space).continuations(self.structure.point, last)
+
+    def solve(self, panel: Panel | None, whole_table: bool) -> Output:
+        from dynest.models.game.tables import equilibrium_tables  # slow to import
+
+        with self.journal.timing("build"):
+            equilibria = self.shop.planner(self.space(panel))
+        with self.journal.timing("solve"):
+            chosen, found = equilibria.chosen, equilibria.found
+        parts = [equilibrium_tables(x, n, x is chosen) for n, x in enumerate(found, 1)]
+        tables = {"equilibria": stacked([summary for _, summary in parts])}
+        if self.wants_table(size := equilibria.space.size, whole_table):
+            tables["solution"] = stacked([table for table, _ in parts])
+        summary = {"n_states": size, "n_starts": equilibria.settings.starts}
+        return Output(tables, {**summary, "n_equilibria": len(found)})
+
+    def played(self, panel: Panel) -> tuple[Output, Anchor]:
+        """The chosen equilibrium, its stability and its fit to the data's choices."""
+        decisions = Decisions(self.shop, self.parameters, panel)
+        equilibria, point = self.shop.planner(decisions.space), self.structure.point
+        chosen, arena = equilibria.chosen, equilibria.arena
+        radius = chosen.replies.resolvent.spectral_radius()
+        stable = None if np.isnan(radius) else radius < 1
+        summary = {
+            "equilibrium": {
+                "stable": stable,
+                "spectral_radius": radius,
+                "distance": equilibria.distance,
+            }
+        }
+        predicted = decisions.by_row(chosen.shares[:, :, arena.bounds[decisions.first] :], point)
+        parts = [
+            fit_table(decisions.types.observed, *pair)
+            for pair in zip(arena.players, predicted, strict=True)
+        ]
+        # The overall shares come first, as in any other fit.csv.
+        size = arena.shape[1]
+        ends = (slice(size), slice(size, None))
+        parts = [{key: x[rows] for key, x in part.items()} for rows in ends for part in parts]
+        return Output({"fit": stacked(parts)}, summary), anchor_of(arena, chosen.shares, point)
+
+    def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
+        if changes.keys:
+            self._follow_baseline(changes.spec, panel)
+        elif not (self.shop.settings.equilibrium or EquilibriumSection()).is_chosen:
+            self.journal.warn(
+                "The baseline is the first equilibrium found, which need not be the one played."
+                " Pass --from with an estimate, or choose one under solution.equilibrium."
+            )
+        return super().regime(panel, changes)
+
+    def _follow_baseline(self, spec: Spec, panel: Panel | None) -> None:
+        section, journal = spec.document.model, Journal()
+        assert isinstance(section, GameSection)
+        shop = GameWorkshop(spec, compile_game(spec, section, Faults(), journal), journal)
+        point = shop.structure.point
+        equilibria = shop.planner(shop.space(Population(shop, panel, STUDY_AGENTS).cohort(point)))
+        self.shop.baseline = anchor_of(equilibria.arena, equilibria.chosen.shares, point)
