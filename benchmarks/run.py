@@ -128,7 +128,7 @@ def buses(bench: Bench) -> list[Row]:
     if not (spec.is_file() and data.is_file()):
         print("Skipping the buses: set DYNEST_REFERENCE_DATA.", file=sys.stderr)
         return rows
-    ours = (sys.executable, "dynest_bus", spec)
+    ours = (sys.executable, "dynest_bus", spec, "ml")
     if python := peer("ruspy"):
         found = bench.in_turns({"ours": ours, "ruspy": (python, "ruspy_bus", data, 5)})
         require_close("RC", found["ours"]["RC"], found["ruspy"]["RC"], 0.001)
@@ -155,7 +155,9 @@ def buses(bench: Bench) -> list[Row]:
         rows.append(Row("The whole command, warm cache", "a ruspy script", warm, script, 1))
         rows.append(Row("The whole command, empty cache", "a ruspy script", cold, script, 1 / 4))
     if python := peer("econirl"):
-        found = bench.in_turns({"ours": ours, "econirl": (python, "econirl_bus", data)}, rounds=1)
+        found = bench.in_turns(
+            {"ours": ours, "econirl": (python, "econirl_bus", data, "ml")}, rounds=1
+        )
         require_close("RC", found["ours"]["RC"], found["econirl"]["RC"], 0.05)
         rows.append(
             Row(
@@ -166,6 +168,38 @@ def buses(bench: Bench) -> list[Row]:
                 None,
             )
         )
+    return rows
+
+
+def ccp(bench: Bench) -> list[Row]:
+    spec, data, rows = SPECS / "bus.yaml", DATA / "rust_bus.csv", []
+    python = peer("econirl") if spec.is_file() and data.is_file() else None
+    # The two smooth empty cells differently, which npl alone undoes.
+    for method, tolerance in (("ccp_qml", 0.5), ("npl", 0.05)) if python else ():
+        ours, theirs = (sys.executable, "dynest_bus", spec), (python, "econirl_bus", data)
+        found = bench.in_turns({"ours": (*ours, method), "econirl": (*theirs, method)})
+        require_close("RC", found["ours"]["RC"], found["econirl"]["RC"], tolerance)
+        figures = (found["ours"]["fit"], found["econirl"]["fit"], 20)
+        rows.append(Row(f"{method} on the bus data, in process", "econirl", *figures))
+    sizes = (100_000, 10_000)
+    for size in sizes:
+        bench.worker(sys.executable, "dynest_states", size, "sample")
+    for method in ("ccp_qml", "npl"):
+        found = bench.in_turns(
+            {str(n): (sys.executable, "dynest_states", n, method) for n in sizes}
+        )
+        for key, work, unit in (("seconds", "time", "s"), ("memory", "memory", "MB")):
+            large, small = (found[str(size)][key] for size in sizes)
+            rows.append(
+                Row(
+                    f"{method} at 100,000 states, {work}",
+                    "10,000 states",
+                    large,
+                    small,
+                    1 / 15,
+                    unit,
+                )
+            )
     return rows
 
 
@@ -227,7 +261,7 @@ def studies(bench: Bench) -> list[Row]:
     return rows
 
 
-SUITES = {suite.__name__: suite for suite in (careers, buses, trees, searches, studies)}
+SUITES = {suite.__name__: suite for suite in (careers, buses, ccp, trees, searches, studies)}
 
 
 def main() -> None:

@@ -137,3 +137,75 @@ def test_intervals_cover_and_the_overidentification_test_has_its_size_on_a_tree(
     )
     (rate,) = assert_intervals_cover(spec).tables["montecarlo_tests"]["rejection_rate"]
     assert 0.02 <= rate <= 0.09
+
+
+def test_npl_equals_ml_with_the_same_transitions(reference):
+    path = spec_path(reference, "bus.yaml")
+    npl = dynest.estimate(dynest.load(path, set={"estimator.method": "npl"}))
+    usage = {"simplex": npl.parameters["estimate"].iloc[3:].tolist(), "fixed": True}
+    ml = dynest.estimate(dynest.load(path, set={"parameters.p": usage}))
+    assert npl.status == ml.status == "converged"
+    assert npl.parameters["estimate"].tolist() == pytest.approx(ml.parameters["estimate"], abs=1e-4)
+    assert npl.summary["loglik"] == pytest.approx(ml.summary["loglik"], abs=1e-6)
+
+
+CLUBS = {
+    "npl": [-0.1346, -0.1286, -0.1967, 0.1055, 0.1385, 8.8616],
+    "epl": [-0.1364, -0.1299, -0.1971, 0.1056, 0.1368, 8.8555],
+}
+
+
+@pytest.mark.parametrize("method", CLUBS)
+def test_dearing_and_blevins_clubs(method, reference):
+    spec = dynest.load(spec_path(reference, "club_stores.yaml"), set={"estimator.method": method})
+    results = dynest.estimate(spec)
+    assert (results.status, results.warnings) == ("converged", ())
+    assert results.parameters["estimate"].round(4).tolist() == CLUBS[method]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", CLUBS)
+def test_the_clubs_bootstrap_errors(method, reference):
+    estimator = {"method": method, "standard_errors": "bootstrap"}
+    results = dynest.estimate(
+        dynest.load(spec_path(reference, "club_stores.yaml"), set={"estimator": estimator})
+    )
+    print(results.parameters["se"])
+    assert results.summary["convergence"]["failed_resamples"] == 0
+    published = [0.030, 0.031, 0.030, 0.009, 0.030, 0.163]
+    assert results.parameters["se"].tolist() == pytest.approx(published, rel=0.2)
+
+
+@pytest.mark.slow
+def test_npl_is_biased_in_an_unstable_equilibrium_and_epl_is_not():
+    results = dynest.montecarlo(CONFIGS / "duopoly.yaml")
+    table = results.tables["montecarlo"].set_index("variant")
+    print(table.round(4).to_string(), *results.summary["findings"], sep="\n")
+    npl, epl = table.loc["npl"], table.loc["epl"]
+    assert npl["bias"].tolist() == pytest.approx([-0.2093, 0.6636, -0.2983], abs=0.03)
+    assert (epl["bias"].abs() < 3 * epl["bias_mcse"] + 0.005).all()
+    assert (epl["converged"] >= 0.95 * epl["attempted"]).all()
+
+
+# Arcidiacono and Miller's means and standard deviations over 50 samples.
+TABLE_I = {
+    "ml": ([2.0100, -0.1488, 0.9945, 0.9102], [0.0405, 0.0074, 0.0611, 0.0411]),
+    "ccp": ([1.9911, -0.1441, 0.9726, 0.9099], [0.0399, 0.0098, 0.0668, 0.0554]),
+    "ml_latent": ([2.0186, -0.1504, 1.0073, 0.9004], [0.1185, 0.0091, 0.0919, 0.0473]),
+    "ccp_latent": ([2.0280, -0.1484, 0.9953, 0.8979], [0.1374, 0.0111, 0.0985, 0.0585]),
+}
+
+
+@pytest.mark.slow
+def test_arcidiacono_and_millers_table_i():
+    """The first few of the example's 50 samples."""
+    count = 4
+    spec = dynest.load(CONFIGS / "bus_types.yaml", set={"montecarlo.replications": count})
+    table = dynest.montecarlo(spec).tables["montecarlo"].set_index("variant")
+    assert (table["converged"] == count).all()
+    for variant, (means, sds) in TABLE_I.items():
+        rows = table.loc[variant].iloc[:4]
+        assert (
+            np.abs(rows["mean"] - means) < 3 * np.array(sds) * (1 / count + 1 / 50) ** 0.5
+        ).all()
+        assert rows["mean_se"].tolist() == pytest.approx(sds, rel=0.4)

@@ -1,4 +1,4 @@
-"""Fit a spec with dynest, in process. Argument: the spec."""
+"""Fit a spec with dynest, in process. Arguments: the spec and the method."""
 
 import statistics
 import sys
@@ -7,7 +7,7 @@ from measure import answer
 
 import dynest
 
-spec = dynest.load(sys.argv[1])
+spec = dynest.load(sys.argv[1], set={"estimator.method": sys.argv[2]})
 runs = [dynest.estimate(spec) for _ in range(22)][1:]
 assert runs[0].status == "converged"
 seconds = statistics.median(

@@ -1,17 +1,23 @@
-"""Fit the bus model with econirl. Argument: the data."""
+"""Fit the bus model with econirl. Arguments: the data, and dynest's name for the method."""
 
 import sys
 
 from bus_data import group_four
 from econirl.datasets import rust_bus_reward_spec
-from econirl.estimators import NFXP
+from econirl.estimators import CCP, NFXP
 from measure import answer, timed
 
+METHODS = {
+    "ml": (NFXP, {}),
+    "ccp_qml": (CCP, {"num_policy_iterations": 1}),
+    "npl": (CCP, {"num_policy_iterations": -1}),
+}
 data = group_four(sys.argv[1])
 
 
 def fit():
-    model = NFXP(n_states=90, discount=0.9999, utility=rust_bus_reward_spec(90))
+    estimator, options = METHODS[sys.argv[2]]
+    model = estimator(n_states=90, discount=0.9999, utility=rust_bus_reward_spec(90), **options)
     return model.fit(data, state="state", action="decision", id="bus").params_
 
 

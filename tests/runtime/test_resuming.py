@@ -20,6 +20,13 @@ SEARCHES = {
     "stages": {"optimizer": [{"name": "nelder-mead", "max_iterations": 4}, {"starts": 2}, "bfgs"]},
     "bootstrap": {"standard_errors": "bootstrap", "bootstrap": 4},
     "smm": {"method": "smm", "standard_errors": "bootstrap", "bootstrap": 3},
+    "npl": {
+        "method": "npl",
+        "optimizer": {"starts": 2},
+        "standard_errors": "bootstrap",
+        "bootstrap": 3,
+    },
+    "ccp_md": {"method": "ccp_md", "standard_errors": "bootstrap", "bootstrap": 4},
     "rough": {"method": "smm", "smoothing": "none", "replications": 2, "bootstrap": 20},
 }
 

@@ -145,7 +145,7 @@ class _Conclusion:
             )
         try:
             equations = self.criterion.equations(self.values)
-            influence = of_estimates(sample, equations, end.directions, end.found.flat_directions)
+            influence = of_estimates(sample, equations, end)
         except np.linalg.LinAlgError:
             self.journal.warn(
                 "The delta method gives no standard errors: the choice probabilities are not pinned"

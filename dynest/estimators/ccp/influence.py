@@ -11,6 +11,7 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.estimators.ccp.setting import Sample
+from dynest.estimators.ending import End
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,11 @@ class Equations:
     """Minus their derivatives in all the free parameters."""
 
 
-def solved(information: Floats, directions: Floats, flat_directions: int = 0) -> Floats:
+def solved(
+    information: Floats, directions: Floats, flat_directions: int = 0, extra: Floats | float = 0.0
+) -> Floats:
     """(equation, coordinate): how the coordinates along `directions` move with the equations."""
-    matrix = directions.T @ information @ directions
+    matrix = directions.T @ information @ directions + extra
     scale = np.maximum(np.abs(np.diag(matrix)), 1e-300) ** -0.5
     left, sizes, right = np.linalg.svd(matrix * np.outer(scale, scale))
     rank = min(len(sizes) - flat_directions, int((sizes > 1e-14).sum()))
@@ -67,11 +70,12 @@ def solved(information: Floats, directions: Floats, flat_directions: int = 0) ->
     return directions @ inverse.T
 
 
-def of_estimates(
-    sample: Sample, equations: Equations, directions: Floats, flat_directions: int
-) -> Influence:
-    """Of the coordinates along `directions`, with the transitions' equations joined on."""
-    records, own = sample.records, equations.influence
+def of_estimates(sample: Sample, equations: Equations, end: End) -> Influence:
+    """Of the coordinates that have standard errors, with the transitions' equations joined on."""
+    records, own, setting = sample.records, equations.influence, sample.setting
     both = Influence(own.by_outcome, records.scores if records.columns else None, own.noise)
     information = equations.information + records.root.T @ records.root
-    return both @ solved(information, directions, flat_directions)
+    extra: Floats | float = 0.0
+    if setting.is_mixture and setting.errors == "sandwich" and end.hessian is not None:
+        extra = end.hessian - end.curvature  # a mixture's information was its scores' outer product
+    return both @ solved(information, end.directions, end.found.flat_directions, extra)

@@ -15,6 +15,7 @@ from dynest.models.ccp.shares import LogShares, Shares
 from dynest.models.ccp.valuation import Valuation
 from dynest.models.dynamic.likelihood.mixture import Mixture
 from dynest.optimize.problem import Precision, Slope
+from dynest.spec.ccp import IteratedSection
 
 _OBSERVED_SHARE = 1e-4
 """Of the scores' outer product in the curvature. The information vanishes at a hopeless start."""
@@ -42,6 +43,10 @@ class PseudoLikelihood:
         self.setting, self.decisions = sample.setting, sample.setting.decisions
         self.beliefs, self.cells = plan.beliefs(logs), self.decisions.cells
         self._shares, self.usable = Shares(plan.arena, self.cells), plan.usable[:, None]
+        self._everywhere = self.setting.is_linear and isinstance(
+            self.setting.section, IteratedSection
+        )
+        """Whether to keep linear values in all cells, so that an update needs no new solution."""
 
     def valuation(self, values: Floats) -> Valuation:
         return Valuation(self.beliefs, self.setting.point(self.sample.records.pinned(values)))
@@ -71,16 +76,23 @@ class PseudoLikelihood:
         return found[..., 0], None if columns is None else found[..., 1:]
 
     @cached_property
-    def _values(self) -> Sloping:
-        columns = self.setting.columns
+    def _quick(self) -> Sloping:
+        columns, cells = self.setting.columns, ALL if self._everywhere else self.cells
         return self.sample.quickened(
-            lambda values, sloped: self.values(values, columns if sloped else None, self.cells)
+            lambda values, sloped: self.values(values, columns if sloped else None, cells)
         )
+
+    def _values(self, values: Floats, with_slopes: bool) -> tuple[Floats, Floats | None]:
+        found, slopes = self._quick(values, with_slopes)
+        if not self._everywhere:
+            return found, slopes
+        return found[:, :, self.cells], None if slopes is None else slopes[:, :, self.cells]
 
     def implied(self, values: Floats) -> Floats:
         """The log probabilities in every cell."""
         point = self.setting.point(self.sample.records.pinned(values))
-        return Shares(self.plan.arena)(point, self.values(values, None, ALL)[0]).logs
+        found = self._quick(values, False) if self._everywhere else self.values(values, None, ALL)
+        return Shares(self.plan.arena)(point, found[0]).logs
 
     def scored(self, values: Floats, with_slopes: bool, all_columns: bool = False) -> Scored:
         decisions, point = self.decisions, self.setting.point(self.sample.records.pinned(values))

@@ -62,7 +62,8 @@ class PolicySystem:
         entries = np.concatenate([-flows[kept], np.ones(self.size - 1), first])
         rows = np.concatenate([self.rows[kept], states[1:], states])
         columns = np.concatenate([self.columns[kept], states[1:], 0 * states])
-        return sparse.csr_array((entries, (rows, columns)), shape=(self.size, self.size))
+        cells = (rows.astype(np.int32), columns.astype(np.int32))  # a quarter less to read
+        return sparse.csr_array((entries, cells), shape=(self.size, self.size))
 
 
 class Factored:
