@@ -74,6 +74,9 @@ class Descent:
         journal.session = self.journal.session
         inner = Descent(self.criterion, self.parameters, journal)
         least = stage.tolerance or self.criterion.precision.aim
+        if number > 1:
+            criterion.scatter(number)
+            start = self.position(start.values, self.criterion.slope(start.values))
         with self.journal.progress.task(_title(stage, number), None) as report:
             end = inner._minimum(start, stage, number)
             while turn == Turn.GOING and not inner.runs[-1].exhausted:

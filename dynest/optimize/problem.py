@@ -79,6 +79,10 @@ class Changing(Protocol):
 
     def advance(self, values: Floats) -> Turn: ...
 
+    def scatter(self, number: int) -> None:
+        """Begin elsewhere, for one of several starts."""
+        ...
+
 
 class Problem:
     def __init__(self, criterion: Criterion, coordinates: Coordinates) -> None:

@@ -118,6 +118,14 @@ class _RecordedTurns(Recorded):
         found = self._result("advance", values, lambda x: np.array([float(criterion.advance(x))]))
         return Turn(int(found[0]))
 
+    def scatter(self, number: int) -> None:
+        def scattered(key: Floats) -> Floats:
+            assert isinstance(self.criterion, Changing)
+            self.criterion.scatter(number)
+            return key
+
+        self._result("scatter", np.array([float(number)]), scattered)
+
 
 def _packed(slope: Slope) -> Floats:
     squares = astuple(slope.squares) if slope.squares else ()

@@ -41,6 +41,8 @@ class Journal:
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = {}
         self.kernels_compiled = 0
+        self.is_read = True
+        """False where nobody sees the warnings, so that costly checks can be left out."""
         self._inner_seconds = 0.0
 
     def run(self, title: str, batch: Batch) -> list[Any]:

@@ -16,13 +16,17 @@ from dynest.faults import InfeasibleError, counted, listing
 from dynest.inference.chi_square import chi_square
 from dynest.models.ccp.replies import Replies
 from dynest.optimize.descent import Descent
-from dynest.optimize.problem import Precision, Turn
+from dynest.optimize.problem import Precision
+from dynest.results import Z_95
 from dynest.runtime.journal import Journal
 from dynest.spec.ccp import IteratedSection
 from dynest.spec.estimator import Stage
 
 _SEPARATED = 1e-9
 _UNLIKELY = 1e-3
+_STEEP = 0.7
+_TRIAL_STARTS = 8
+_MOST_TRIAL_UPDATES = 50
 _FEW = 5
 _MANY_THIN = 0.1
 
@@ -124,32 +128,67 @@ def of_bias(
             )
 
 
+def _epl_from(
+    criterion: Iterated, values: Floats, start: int
+) -> tuple[Floats, float, float] | None:
+    """Where it settles, its gain in log likelihood in rows' units, and the spectral radius."""
+    old = criterion.setting
+    section = IteratedSection(method="epl", iterations=_MOST_TRIAL_UPDATES)
+    section = section.model_copy(update={"first_stage": old.section.first_stage})
+    setting = Setting(old.spec.with_estimator(section), old.decisions)
+    other = Iterated(Sample(setting, criterion.sample.weights, values))
+    other.precision = Precision(aim=1e-8)
+    with suppress(InfeasibleError, np.linalg.LinAlgError):
+        descent = Descent(other, setting.parameters, Journal())
+        end = descent.run(
+            descent.position(other.start, other.slope(other.start)), Stage(), start
+        ).values
+        if descent.is_settled:
+            gain = other.pseudo.loglik(end) - criterion.pseudo.loglik(values)
+            return end, gain / (old.unit if old.survey_weights else 1.0), _radius(other, end)
+    return None
+
+
+def _radius(criterion: Iterated, values: Floats) -> float:
+    return Replies(criterion.pseudo.valuation(values)).resolvent.spectral_radius()
+
+
 def of_npl(criterion: Iterated, values: Floats) -> Iterator[str]:
     """In a game, NPL cannot converge to an equilibrium that repels its updates, and may settle
     on another. EPL can, so it serves as a check."""
-    old = criterion.setting
-    section = IteratedSection(method="epl").model_copy(
-        update={"first_stage": old.section.first_stage}
-    )
-    setting = Setting(old.spec.with_estimator(section), old.decisions)
-    check = Iterated(Sample(setting, criterion.sample.weights, values))
-    check.precision = Precision(aim=1e-8)
-    with suppress(InfeasibleError, np.linalg.LinAlgError):
-        descent = Descent(check, setting.parameters, Journal())
-        end = descent.run(descent.position(check.start, check.slope(check.start)), Stage())
-        if check.history.turn != Turn.SETTLED:
-            return
-        radius = Replies(check.pseudo.valuation(end.values)).resolvent.spectral_radius()
-        gain = check.pseudo.loglik(end.values) - criterion.pseudo.loglik(values)
-        test = chi_square(
-            max(2 * gain / (old.unit if old.survey_weights else 1.0), 0.0), len(end.x)
+    if (found := _epl_from(criterion, values, 1)) is None:
+        return
+    _, gain, radius = found
+    test = chi_square(max(2 * gain, 0.0), len(criterion.setting.columns))
+    if gain > 1e-6 and (radius > 1 or (test and test.p_value < _UNLIKELY)):
+        unstable = f" at an equilibrium that is unstable under best replies ({radius:.2f})"
+        yield (
+            "npl may have settled on the wrong point: epl reaches a log likelihood higher by"
+            f" {gain:.3g}{unstable * (radius > 1)}. npl is inconsistent where the equilibrium"
+            " played repels its updates. Use 'method: epl'."
         )
-        if gain > 1e-6 * check.unit and (radius > 1 or (test and test.p_value < _UNLIKELY)):
-            unstable = f" at an equilibrium that is unstable under best replies ({radius:.2f})" * (
-                radius > 1
-            )
-            yield (
-                "npl may have settled on the wrong point: epl reaches a log likelihood higher by"
-                f" {gain:.3g}{unstable}. npl is inconsistent where the equilibrium played repels"
-                " its updates. Use 'method: epl'."
-            )
+
+
+def of_peaks(criterion: Iterated, values: Floats, covariance: Floats) -> Iterator[str]:
+    """Where best replies are steep, equilibria multiply, and so do the likelihood's peaks."""
+    if not _radius(criterion, values) > _STEEP:
+        return
+    parameters, rivals = criterion.setting.parameters, []
+    for found in filter(
+        None, (_epl_from(criterion, values, n) for n in range(2, 2 + _TRIAL_STARTS))
+    ):
+        apart = np.nan_to_num(
+            np.abs(found[0] - values)[parameters.free] / np.sqrt(np.diag(covariance))
+        )
+        if apart.max() > Z_95 and 2 * found[1] > -(Z_95**2):
+            rivals.append((found[1], parameters.free[int(apart.argmax())], found[0]))
+    if rivals:
+        gain, position, other = max(rivals, key=lambda rival: rival[0])
+        advice = "Set 'optimizer: {starts: 10}' to keep the best. " * (gain > 0)
+        yield (
+            f"The likelihood has another peak, {'higher' if gain > 0 else 'lower'} by"
+            f" {abs(gain):.2g}, on another branch of equilibria. There"
+            f" '{parameters.entries[position].name}' is {other[position]:.4g}, outside its"
+            f" interval, so the intervals are too narrow. {advice}'standard_errors: bootstrap' sees"
+            " both peaks."
+        )

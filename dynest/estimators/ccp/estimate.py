@@ -1,5 +1,6 @@
 """Run an estimator that starts from conditional choice probabilities."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -156,7 +157,7 @@ class _Conclusion:
         return influence @ end.directions.T, end.over_parameters(spread.T @ spread)
 
     def _warn(self, status: Status, covariance: Floats | None) -> None:
-        criterion, method, found = self.criterion, self.setting.section.method, []
+        criterion, found = self.criterion, []
         if isinstance(criterion, Distance) and criterion.optimal is None:
             found.append(
                 "The gaps are too many to weight together, so there is no overidentification test,"
@@ -170,16 +171,25 @@ class _Conclusion:
                 f"The simulated paths were cut off with {left:.1%} of the future still to count,"
                 " which biases the values. Raise 'periods', or use ccp_md, which sums them exactly."
             )
-        if status == "converged" and self.end is not None:
-            if method == "npl" and self.setting.decisions.structure.players:
-                assert isinstance(criterion, Iterated)
-                found += doubts.of_npl(criterion, self.values)
-            elif method not in ("npl", "epl") and covariance is not None:
-                found += doubts.of_bias(
-                    self.sample, criterion.logs, self.values, self.end.directions, covariance
-                )
+        if status == "converged" and self.journal.is_read:
+            found += self._second_opinions(covariance)
         for warning in found:
             self.journal.warn(warning)
+
+    def _second_opinions(self, covariance: Floats | None) -> Iterable[str]:
+        criterion, method, values = self.criterion, self.setting.section.method, self.values
+        if method not in ("npl", "epl"):
+            if covariance is None or self.end is None:
+                return ()
+            return doubts.of_bias(
+                self.sample, criterion.logs, values, self.end.directions, covariance
+            )
+        assert isinstance(criterion, Iterated)
+        if not self.setting.decisions.structure.players:
+            return ()
+        if method == "npl":
+            return doubts.of_npl(criterion, values)
+        return () if covariance is None else doubts.of_peaks(criterion, values, covariance)
 
     def _played(self) -> Floats:
         """A two-step estimator's probabilities fit its estimates only roughly. Best replies to

@@ -18,6 +18,7 @@ from dynest.faults import InfeasibleError
 from dynest.models.ccp.resolvent import Resolvent
 from dynest.models.ccp.shares import normalized
 from dynest.optimize.problem import Turn
+from dynest.runtime.streams import stream
 from dynest.runtime.warm import Snapshot
 from dynest.spec.ccp import EmSection, IteratedSection
 
@@ -90,6 +91,21 @@ class Iterated(QuasiLikelihood):
         shares = (before.beliefs.shares, after.beliefs.shares)
         self.history = self.history.extended(values, *shares, tolerance, limit)
         return self.history.turn
+
+    def scatter(self, number: int) -> None:
+        """A first stage from counts with twice their sampling error. Latent types need none: their
+        starts differ in the parameters."""
+        if not self.setting.is_mixture:
+            sample, random = (
+                self.sample,
+                stream(self.setting.spec.document.seed, "first stage", number),
+            )
+            scale = 4 * (sample.setting.unit if sample.setting.survey_weights else 1.0)
+            counts = np.where(
+                sample.counts > 0, random.gamma(sample.counts / scale + 1, scale), 0.0
+            )
+            self.history = History(None)
+            self._set({"logs": self.setting.first_stage.fit(counts).logs})
 
     def rest_at(self, values: Floats) -> None:
         """Update the probabilities alone, until they fit these values."""

@@ -67,7 +67,7 @@ class Replicator:
     def _estimate(self, name: str, spec: Spec, frame: pd.DataFrame) -> dict[str, Any]:
         model = build_model(spec, journal := Journal())
         panel = read_sample(frame, spec, model, spec.document.data, journal)
-        known = len(journal.warnings)
+        known, journal.is_read = len(journal.warnings), False
         fit = method_of(spec).run(spec, model, panel, journal)
         reasons = [w for w in journal.warnings[known:] if "search" in w or "identified" in w]
         tests = dict(fit.summary.get("tests", {}))
