@@ -10,7 +10,7 @@ run: $(READY)
 install: $(READY)
 
 test: lint
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --dist loadgroup --maxprocesses 4
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow -n auto --maxprocesses 4
@@ -30,5 +30,5 @@ clean:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

@@ -88,7 +88,9 @@ def test_a_tree_is_recovered_from_a_poor_start(estimator, load):
 
 
 @pytest.mark.parametrize("smoothing", ["none", "integrate", {"logistic": 0.1}], ids=str)
-@pytest.mark.parametrize("optimizer", ["auto", "pounders", "nelder-mead"])
+@pytest.mark.parametrize(
+    "optimizer", ["auto", "pounders", pytest.param("nelder-mead", marks=pytest.mark.slow)]
+)
 def test_a_dynamic_model_is_recovered(smoothing, optimizer, load):
     estimator = {"method": "smm", "smoothing": smoothing, "optimizer": optimizer}
     data = simulated(load, WORK)
@@ -175,7 +177,7 @@ def test_a_parameter_that_moves_no_moment_is_named(load):
     )
 
 
-@pytest.mark.parametrize("method", ["ml", "smm"])
+@pytest.mark.parametrize("method", ["ml", pytest.param("smm", marks=pytest.mark.slow)])
 def test_bootstrap_errors_agree_with_the_formulas(method, load):
     data = simulated(load, WORK, simulation__agents=400)
 
@@ -216,7 +218,7 @@ def test_options_that_do_not_apply(estimator, expected, load, refused):
     )
 
 
-@pytest.mark.parametrize("method", ["ml", "smm"])
+@pytest.mark.parametrize("method", ["ml", pytest.param("smm", marks=pytest.mark.slow)])
 def test_the_reference_tree_is_recovered_from_a_poor_start(method, reference, load):
     text = (reference.parent / "specs" / "college_tree.yaml").read_text()
     poor = {

@@ -64,11 +64,12 @@ def test_data_moments_equal_pandas(wages, table):
     slopes, (squares,), *_ = np.linalg.lstsq(design, np.log(paid["wage"]))
     expected = {
         "shares(choice)[work] | period = 2": wages.query("period == 2")["work"].mean(),
-        "transitions(choice)[home] | lag(choice) = work": 1
-        - wages.query("work_before == 1")["work"].mean(),
-        "mean(log(wage)) | period = 3, exper > 0 = 1": np.log(
-            paid.query("period == 3 and exper > 0")["wage"]
-        ).mean(),
+        "transitions(choice)[home] | lag(choice) = work": (
+            1 - wages.query("work_before == 1")["work"].mean()
+        ),
+        "mean(log(wage)) | period = 3, exper > 0 = 1": (
+            np.log(paid.query("period == 3 and exper > 0")["wage"]).mean()
+        ),
         "early": wages.query("period < 3")["wage"].std(),
         "variance(lead(wage))": later["wage"].var(),
         "quantiles(wage)[0.1]": wages["wage"].quantile(0.1),
@@ -138,7 +139,9 @@ def test_integrating_a_dynamic_model_is_exact(load, table):
     ] == pytest.approx(chance[1, 0])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 12))]
+)
 def test_every_smoothing_measures_the_same_thing_in_random_models(seed, load, table):
     spec = random_spec(seed) | {"solution": {}}
     spec["simulation"]["agents"] = 1500
@@ -198,7 +201,9 @@ def people(load):
     return data
 
 
-@pytest.mark.parametrize("smoothing", ["none", "integrate", {"logistic": 0.3}])
+@pytest.mark.parametrize(
+    "smoothing", ["none", "integrate", pytest.param({"logistic": 0.3}, marks=pytest.mark.slow)]
+)
 def test_a_trees_moments_equal_those_of_a_plain_simulation(smoothing, people, load, table):
     many = pd.concat([people] * 25).assign(id=np.arange(100_000))
     plain = dynest.simulate(load(TREE, many, simulation=None, seed=9)).tables["panel"]

@@ -23,7 +23,8 @@ print(json.dumps([results.provenance["kernels_compiled"], digest]))
 """
 
 
-def test_the_cache_saves_compiling_and_never_changes_a_result(write, tmp_path):
+@pytest.mark.parametrize("damage", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_cache_saves_compiling_and_never_changes_a_result(damage, write, tmp_path):
     spec, cache = write(WAGES), tmp_path / "cache"
 
     def start(*settings, folder=cache, upgrade="", hash_seed="0"):
@@ -43,6 +44,8 @@ def test_the_cache_saves_compiling_and_never_changes_a_result(write, tmp_path):
     assert again == (0, clean)
     assert other[0] == 0
     assert other[1] != clean
+    if not damage:
+        return
     assert finish(start(folder=spec / "not-a-folder"), start(upgrade=".post1")) == [(1, clean)] * 2
     for pattern in ("*.nbc", "*.nbi", "*.py"):
         for file in cache.rglob(pattern):

@@ -136,8 +136,13 @@ def test_signals_save_and_a_second_run_is_kept_out(write, tmp_path):
     assert tables(out) == tables(tmp_path / "whole")
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(12, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("command", ["estimate", "montecarlo"])
+@pytest.mark.parametrize(
+    ("command", "kills"),
+    [
+        ("montecarlo", 3),
+        *(pytest.param(c, 12, marks=pytest.mark.slow) for c in ("estimate", "montecarlo")),
+    ],
+)
 def test_runs_killed_at_random_moments(command, kills, estimable, tmp_path):
     stages = [{"name": "nelder-mead", "max_iterations": 100 * kills}, {"starts": 3}]
     long = {"optimizer": stages, "standard_errors": "bootstrap", "bootstrap": 30 * kills}

@@ -16,6 +16,8 @@ from dynest.runtime.threads import usable_cores
 from tests.processes import finish, start, tables, tasks_done, wait_until
 from tests.specs import CONFIGS, ENGINES
 
+pytestmark = pytest.mark.xdist_group("workers")  # they share one serial run
+
 STUDY = f"""{ENGINES}
 counterfactuals: {{cheap: {{parameters: {{cost: cost - 1}}}}}}
 montecarlo:
@@ -126,6 +128,7 @@ def test_a_cluster_survives_a_death(cluster, folder, tmp_path):
     assert f"The scheduler at {address} was lost" in finish(process, 1)
 
 
+@pytest.mark.slow
 def test_the_example_scripts_run_shards(folder, tmp_path):
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     job = {"SLURM_ARRAY_TASK_ID": "2", "SLURM_ARRAY_TASK_COUNT": "3"}

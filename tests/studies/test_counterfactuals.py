@@ -26,6 +26,7 @@ def test_no_change_moves_nobody(compare):
         assert table.loc["switchers", "counterfactual"] == 0
 
 
+@pytest.mark.slow
 def test_a_tuition_cut_equals_a_brute_force_simulation(compare):
     table = compare(TREE, {"covariates": {"fee": "fee / 2"}}, simulation__agents=300_000)
     before, after = (tree_oracle.population(300_000, factor) for factor in (1, 0.5))

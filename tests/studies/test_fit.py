@@ -54,8 +54,10 @@ def test_an_unknown_covariate_is_refused_before_the_search(load, refused):
     assert "Did you mean 'fee'?" in refused(TREE, data, fit__by=["fees"])
 
 
-@pytest.mark.parametrize("samples", [40, pytest.param(400, marks=pytest.mark.slow)])
-def test_p_values_are_uniform_at_the_true_values(samples, load):
+@pytest.mark.slow
+def test_p_values_are_uniform_at_the_true_values(load):
+    samples = 400
+
     def p_values(seed):
         data = dynest.simulate(load(WORK, seed=seed, simulation__agents=300)).tables["panel"]
         return fit_tests(load, WORK, data, seed=seed, fit__by=["period", "exper"])[0].xs(
