@@ -41,7 +41,8 @@ def after_starter(
         }
     )
     # Its warnings are about estimates that are not reported.
-    fit = method.run(spec.with_estimator(section), model, panel, Journal(journal.progress))
+    (unread := Journal(journal.progress)).is_read = False
+    fit = method.run(spec.with_estimator(section), model, panel, unread)
     parameters = model.parameters.at(fit.values)
     if fit.status == "not_converged":
         journal.warn(f"{first.name} did not converge, so ml started from the spec's values.")

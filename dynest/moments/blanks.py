@@ -1,4 +1,4 @@
-"""Find blanks that follow choices in the data, which simulated copies do not reproduce."""
+"""Find blanks and exits that follow choices, which simulated copies do not reproduce."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from dynest.arrays import Floats
 from dynest.models.samples import Design
 
 _LEAST_GAP = 0.1
+_LEAST_EXITS = 5.0
 _LEAST_SCORE = 5.0
 """High, since an agent's rows are not independent."""
 
@@ -33,3 +34,30 @@ def selective_blanks(design: Design, values: Floats, names: frozenset[str]) -> I
                     "that follow choices bias simulated moments. Leave out its moments, or use ml."
                 )
                 break
+
+
+def selective_exit(design: Design) -> str | None:
+    """A choice after which agents leave the data more often than after others in that period.
+
+    Copies keep each agent's length whatever they choose, so they then differ from the data.
+    """
+    panel, categories = design.data.panel, design.categories
+    if categories is None or len(panel) == len(panel.ids):
+        return None
+    column = design.data.columns[categories.name]
+    leaves = np.append(np.diff(panel.agent) != 0, True)[~np.isnan(column)]
+    _, period = np.unique(panel.period[~np.isnan(column)], return_inverse=True)
+    sizes, scores = np.bincount(period), {}
+    rates = np.bincount(period, leaves) / sizes
+    for code, title in categories.titles.items():
+        taken = column[~np.isnan(column)] == code
+        shares = np.bincount(period, taken) / sizes
+        excess = (leaves - rates[period]) @ taken
+        variance = sizes @ (rates * (1 - rates) * shares * (1 - shares))
+        if excess > max(_LEAST_GAP * taken.sum(), _LEAST_SCORE * np.sqrt(variance), _LEAST_EXITS):
+            scores[title] = excess
+    return (
+        f"agents' rows tend to end when they take '{max(scores, key=scores.__getitem__)}'"
+        if scores
+        else None
+    )

@@ -32,6 +32,7 @@ _ITERATIONS_ON_ONE_SCALE = 30
 _MOST_ROUNDS = 40
 _ROUGHLY = 1e-3
 _LOOSEST = 1e-2
+_MOST_STALLS = 3
 _LOG_HEADING = f"{'iteration':>9} {'criterion':>20} {'gradient measure':>18}"
 
 
@@ -70,7 +71,7 @@ class Descent:
         self, criterion: Changing, start: Position, stage: Stage, number: int
     ) -> Position:
         """Minimize, update the criterion, and so on. All of it counts as one run."""
-        journal, turn, updates = Journal(), Turn.GOING, 0
+        journal, turn, updates, stalls = Journal(), Turn.GOING, 0, 0
         journal.session = self.journal.session
         inner = Descent(self.criterion, self.parameters, journal)
         least = stage.tolerance or self.criterion.precision.aim
@@ -79,7 +80,7 @@ class Descent:
             start = self.position(start.values, self.criterion.slope(start.values))
         with self.journal.progress.task(_title(stage, number), None) as report:
             end = inner._minimum(start, stage, number)
-            while turn == Turn.GOING and not inner.runs[-1].exhausted:
+            while turn == Turn.GOING and stalls < _MOST_STALLS and not inner.runs[-1].exhausted:
                 turn, updates = criterion.advance(end.values), updates + 1
                 here = self.position(end.values, self.criterion.slope(end.values))
                 # The next update will move the minimum again.
@@ -87,6 +88,7 @@ class Descent:
                 end = inner._minimum(
                     here, stage.model_copy(update={"tolerance": max(least, loose)}), number
                 )
+                stalls += end.measure > max(least, _LOOSEST)
                 report(updates, f"update {updates}, criterion {end.value:.6f}")
         self.is_settled, runs = turn == Turn.SETTLED, inner.runs
         iterations, evaluations = sum(r.iterations for r in runs), sum(r.evaluations for r in runs)

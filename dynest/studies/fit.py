@@ -21,6 +21,7 @@ from dynest.models.protocols import Output
 from dynest.models.samples import Design, PanelRows
 from dynest.models.shares import share_rows, stacked
 from dynest.models.variables import shown
+from dynest.moments.blanks import selective_exit
 from dynest.moments.formulas import Timed, panel_reader
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import stream
@@ -54,6 +55,12 @@ class FitTests:
 
     def run(self, values: Floats, with_shares: bool, journal: Journal) -> Output:
         if (categories := self.design.categories) is None:
+            return Output({})
+        if (exits := selective_exit(self.design)) is not None:
+            journal.warn(
+                f"There are no fit tests: {exits}, but simulated copies keep each agent's length."
+                " To have them, keep the rows after that choice."
+            )
             return Output({})
         wanted = [
             categories.name,

@@ -6,7 +6,6 @@ from dynest.estimators.method import Fit
 from dynest.faults import Faults, InfeasibleError
 from dynest.models.build import build_model
 from dynest.models.game.anchor import Anchor
-from dynest.models.game.equilibria import FAR
 from dynest.models.game.model import GameModel
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
@@ -14,6 +13,8 @@ from dynest.spec.load import spec_from_tree
 from dynest.spec.parameters import with_values
 from dynest.spec.spec import Spec
 from dynest.studies.fit import FitTests
+
+_FAR = 0.05
 
 
 def at_equilibrium(
@@ -39,11 +40,11 @@ def at_equilibrium(
             replace(fit, tables=tables, summary=summary),
             FitTests(estimated, model.design(panel)),
         )
-        if (distance := found.summary["equilibrium"]["distance"]) > FAR:
+        if (distance := found.summary["equilibrium"]["distance"]) > _FAR:
             journal.warn(
                 "At these estimates the nearest equilibrium is far from the data's choice"
-                f" probabilities: one differs by {distance:.2f}. Fit tests and counterfactuals use"
-                f" it all the same.{advice}"
+                f" probabilities: they differ by {distance:.2f} in the average row. Fit tests and"
+                f" counterfactuals use it all the same.{advice}"
             )
     tables = {**fit.tables, "equilibrium": anchor.columns()}
     return anchor.laid_over(spec), replace(fit, tables=tables), tests

@@ -68,8 +68,17 @@ def scenario_regime(
     changed = replace(spec_from_tree(spec.path, tree, Faults()), added=frozenset(added))
     if changed.document.model.kind != spec.document.model.kind:
         raise refusal("the kind of model cannot change", spec.place(*keys, "model", "kind"))
-    regime = build_model(changed, Journal(journal.progress, journal.warm)).regime(panel, changes)
-    return lambda baseline: regime(values_for(baseline))
+    own = Journal(journal.progress, journal.warm)
+    regime = build_model(changed, own).regime(panel, changes)
+    repeated = len(own.warnings)  # those so far are the baseline's too
+
+    def lives(baseline: Floats) -> Lives:
+        found = regime(values_for(baseline))
+        for warning in own.warnings[repeated:]:
+            journal.warn(f"In the scenario '{name}': {warning}")
+        return found
+
+    return lives
 
 
 def _refuse_idle_distributions(spec: Spec, keys: Keys, panel: Panel) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dynest
-from tests.choice_models import machine
+from tests.choice_models import machine, typed_workers
 from tests.random_models import random_spec
 from tests.specs import COIN, CONFIGS, ENGINES, FLIPS, TREE, TYPES, WAGES, WORK
 
@@ -162,15 +162,57 @@ def test_a_first_stage_that_is_too_stiff_is_noticed(estimate):
     assert not warned(estimate(ENGINES, {"method": "ccp_qml"}), "may be biased")
 
 
+def test_a_period_without_data_is_not_made_up(estimate):
+    spec, sample = machine("logit", 6), {"simulation__agents": 5000}
+    results = estimate(spec, {"method": "ccp_qml"}, keep="period != 3", sample=sample)
+    assert results.summary["representation"] == "always renew"
+    assert warned(results, "The data have no choices in period 3")
+    found = results.parameters.iloc[1:4]
+    assert (np.abs(found["estimate"] - [0.5, 0.6, 1.5]) < 3 * found["se"]).all()
+    with pytest.raises(dynest.InputError, match="no two of the data's periods are in a row"):
+        estimate(WORK, {"method": "ccp_md"}, keep="period % 2 == 0")
+
+
+def test_each_latent_type_gets_its_own_logit_unless_the_terms_name_it(estimate):
+    spec = typed_workers("infinite") | {"simulation": {"agents": 500, "periods": 8}}
+    implied, spelt = (
+        estimate(spec, {"method": "ccp_em", "first_stage": {"logit": terms}}).parameters
+        for terms in (["last"], ["last", "type", "last * type"])
+    )
+    pd.testing.assert_frame_equal(implied, spelt, atol=1e-4)
+
+
+def test_exits_that_follow_a_choice_withhold_the_fit_tests(estimate):
+    results = estimate(WORK, {"method": "npl"}, keep="exper == 0")
+    assert warned(results, "agents' rows tend to end when they take 'work'")
+    assert "tests" not in results.summary
+    assert len(results.tables["fit"])
+
+
+@pytest.mark.slow
+def test_a_free_sigma_is_not_shrunk_by_noisy_frequencies(load):
+    study = {"replications": 100, "effects": False}
+    spec = load(
+        machine("nested_logit", 12),
+        estimator={"method": "ccp_md"},
+        simulation={"agents": 2500},
+        montecarlo=study,
+    )
+    sigma = dynest.montecarlo(spec).tables["montecarlo"].set_index("parameter").loc["sigma"]
+    assert abs(sigma["bias"]) < 0.5 * sigma["sd"]
+    assert sigma["coverage"] > 0.88
+
+
 def test_other_doubts_are_voiced(estimate):
     assert warned(
         estimate(ENGINES, {"method": "ccp_msm", "periods": 2, "replications": 20}),
         "Raise 'periods'",
     )
     assert warned(estimate(ENGINES, {"method": "ccp_em"}), "no latent types")
-    assert warned(
-        estimate(ENGINES, {"method": "ccp_qml"}, keep="choice == 'keep'"), "Nobody takes 'renew'"
-    )
+    with pytest.raises(dynest.InputError, match="'cost' has no finite estimate"):
+        estimate(ENGINES, {"method": "npl"}, keep="choice == 'keep'")
+    fixed = {"parameters__cost__fixed": True, "keep": "choice == 'keep'"}
+    assert warned(estimate(ENGINES, {"method": "ccp_qml"}, **fixed), "Nobody takes 'renew'")
     short = estimate(machine("logit", 9), {"method": "ccp_qml"}, keep="period < 4")
     assert warned(short, "% of the choices, in period 3, are too late")
     capped = estimate(ENGINES, {"method": "npl", "iterations": 1})

@@ -8,6 +8,10 @@ import pytest
 from scipy.special import expit
 
 import dynest
+from dynest.models.build import build_model
+from dynest.models.game.induction import by_induction
+from dynest.runtime.journal import Journal
+from dynest.runtime.threads import numerical_work
 from tests.specs import CONFIGS
 
 # P(active) by own last choice and the rival's (Dearing and Blevins, 2024), to six digits.
@@ -155,6 +159,15 @@ def test_each_player_replies_best_in_a_game_with_every_feature(load):
             )
 
 
+def test_induction_reaches_an_equilibrium_of_a_long_game():
+    spec = example("duopoly", model__horizon=40, solution=None, simulation=None)
+    with numerical_work():
+        shop = build_model(spec, Journal()).shop
+        newton = shop.planner(shop.space()).newton
+        found = by_induction(newton, newton.trial(shop.structure.point, newton.arena.even))
+    assert np.abs(found.gaps).max() < 1e-9
+
+
 def test_that_game_is_recovered_from_its_own_panel(load):
     panel = dynest.simulate(load(LADDER)).tables["panel"]
     assert {"profit_x", "success_z", "boom", "crowd"} <= set(panel)
@@ -216,6 +229,20 @@ def test_a_lost_equilibrium_is_reported_where_it_vanishes(refused):
     )
 
 
+def test_a_change_of_structure_starts_from_the_baselines_play(load):
+    scenarios = {
+        "idle": {"model": {"choices": {"sleep": {"payoff": -50}}}},
+        "barred": {"model": {"choices": {"join": {"available": "player == 0"}}}},
+    }
+    spec = load(HERD, solution__equilibrium__guess={"join": 0.5}, counterfactuals=scenarios)
+    results = dynest.counterfactual(spec)
+    shares = results.tables["counterfactuals"].query("statistic == 'share[join_one]'")
+    assert shares["counterfactual"].tolist() == pytest.approx([0.5, expit(-3)], abs=0.01)
+    assert [w[:24] for w in results.warnings if "cannot be followed" in w] == [
+        "In the scenario 'barred'"
+    ]
+
+
 def test_equilibria_are_selected_by_their_number(load):
     several = {"solution__equilibrium__starts": 30}
     listed = dynest.solve(load(HERD, **several))
@@ -237,6 +264,7 @@ def test_equilibria_are_selected_by_their_number(load):
         ({"model__players": ["x", "x"]}, "the player 'x' is listed twice"),
         ({"model__players": ["x", "a b"]}, "'a b' cannot be a player's name"),
         ({"model__players": list("abcdefghijklm")}, "8,192 combinations"),
+        ({"model__traits": {"profit_y": {"values": [0]}}}, "'profit_y' would mean two things"),
         ({"model__taste_shocks": "none"}, "a game needs private taste shocks"),
         ({"model__shocks__e": {"sd": 1}}, "cannot have the normal shock 'e'"),
         ({"model__states__crowd__next": "invest"}, "or move it to 'player_states'"),

@@ -8,7 +8,8 @@ import dynest
 from dynest.models.build import build_model
 from dynest.models.ccp.arena import Arena
 from dynest.models.ccp.moves import ALL
-from dynest.models.ccp.shares import normalized
+from dynest.models.ccp.replies import Differences, Replies
+from dynest.models.ccp.shares import Shares, normalized
 from dynest.models.ccp.valuation import Beliefs, Rule, Valuation
 from dynest.models.dynamic.bellman import Bellman
 from dynest.models.names import free_keys, point_of
@@ -18,6 +19,7 @@ from dynest.runtime.journal import Journal
 from dynest.runtime.streams import Draws
 from dynest.runtime.threads import numerical_work
 from tests.choice_models import TASTES, machine, rivalry
+from tests.derivatives import central_differences
 from tests.random_models import random_spec
 
 FAMILIES = {
@@ -173,3 +175,29 @@ def test_derivatives_equal_finite_differences(spec, by_rule, load):
     assert np.sum(pulled * change) == pytest.approx(
         np.sum(weights * pushed[:, :, cells]), abs=1e-14
     )
+
+
+@pytest.mark.parametrize(
+    "spec", [rivalry("nested_logit", 4), rivalry("normal"), machine("logit", 3)]
+)
+def test_newtons_system_against_a_matrix_of_differences(spec, load):
+    (model, arena), random = arena_of(load(spec)), np.random.default_rng(3)
+    point, packing = model.structure.point, Differences(arena.available)
+
+    def valuation(flat):
+        logs = Shares(arena)(point, packing.unpacked(flat[:, None])[..., 0]).logs
+        return Valuation(Beliefs(arena, logs), point)
+
+    start, right = random.normal(size=packing.size), random.normal(size=(packing.size, 2))
+    matrix = central_differences(
+        lambda x: packing.packed(valuation(x).values()[..., None])[:, 0], start
+    ).T
+    replies = Replies(valuation(start))
+    expected = np.linalg.solve(np.eye(packing.size) - matrix, right)
+    assert packing.packed(replies.solve(packing.unpacked(right))) == pytest.approx(
+        expected, abs=1e-6
+    )
+    if len(arena.players) > 1:
+        assert replies.spectral_radius() == pytest.approx(
+            np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-5
+        )

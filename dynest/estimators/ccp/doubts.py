@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
-from dynest.arrays import Floats
-from dynest.estimators.ccp.dependence import whole_policy
+from dynest.arrays import Flags, Floats
+from dynest.estimators.ccp.dependence import lacking_periods, whole_policy
 from dynest.estimators.ccp.first_stage import Frequencies
 from dynest.estimators.ccp.influence import solved
 from dynest.estimators.ccp.iterated import Iterated
 from dynest.estimators.ccp.pseudo import PseudoLikelihood
 from dynest.estimators.ccp.setting import Sample, Setting
-from dynest.faults import InfeasibleError, counted, listing
+from dynest.estimators.search import is_searching
+from dynest.faults import Faults, InfeasibleError, counted, listing
+from dynest.formula.expr import variables_of
 from dynest.inference.chi_square import chi_square
 from dynest.models.ccp.replies import Replies
 from dynest.optimize.descent import Descent
@@ -24,6 +27,7 @@ from dynest.spec.estimator import Stage
 
 _SEPARATED = 1e-9
 _UNLIKELY = 1e-3
+_UPDATES_FOR_HOLES = 6
 _STEEP = 0.7
 _TRIAL_STARTS = 8
 _MOST_TRIAL_UPDATES = 50
@@ -48,11 +52,39 @@ def cell_census(sample: Sample) -> dict[str, int | str]:
     }
 
 
+def _never_taken(sample: Sample) -> Flags:
+    """(player, choice), of those that were on offer."""
+    arena, cells = sample.setting.plan.arena, sample.setting.cells
+    offered = arena.available[:, :, cells] & arena.chooses[:, None, cells]
+    return (offered.sum(axis=2) > 0) & ((sample.counts * offered).sum(axis=2) == 0)
+
+
+def refuse_runaways(sample: Sample) -> None:
+    """A parameter that only makes an untaken choice less likely has no finite estimate."""
+    setting, never = sample.setting, _never_taken(sample)
+    if not (never.any() and is_searching(setting.spec)):
+        return
+    players, free, faults = setting.plan.arena.players, setting.decisions.free, Faults()
+    payoffs = np.array([[each.payoff for each in player.alternatives] for player in players])
+    elsewhere = variables_of(payoffs[~never])
+    for (i, j), column in product(np.argwhere(never), setting.columns):
+        entry, player = setting.parameters.entries[setting.parameters.free[column]], players[i]
+        if free[column] in payoffs[i, j].variables - elsewhere:
+            who = f"{player.name} never" if player.name else "nobody"
+            message = (
+                f"'{entry.name}' has no finite estimate: it enters only the payoff of"
+                f" '{player.alternatives[j].name}', which {who} takes in the data, so every cell"
+                " is deterministic"
+            )
+            faults.add(message, entry.place, "Add 'fixed: true' to it, or remove the choice.")
+    faults.raise_any()
+
+
 def of_first_stage(sample: Sample, drops_cells: bool) -> Iterator[str]:
     setting, census = sample.setting, cell_census(sample)
     arena, counts = setting.plan.arena, sample.counts
     offered = arena.available[:, :, setting.cells] & arena.chooses[:, None, setting.cells]
-    for i, j in np.argwhere(offered.any(axis=2) & ~(counts * offered).any(axis=2)):
+    for i, j in np.argwhere(_never_taken(sample)):
         player = arena.players[i]
         yield (
             f"{player.name or 'Nobody'} {'never ' * bool(player.name)}takes"
@@ -92,31 +124,37 @@ def of_first_stage(sample: Sample, drops_cells: bool) -> Iterator[str]:
     idle = arena.chooses[:, setting.cells] & ~setting.plan.usable
     if (share := (counts.sum(axis=1) * idle).sum() / counts.sum()) > 0:
         periods = np.unique(arena.columns["period"][setting.cells[idle.any(axis=0)]])
+        skipped = setting.decisions.skipped_periods * (census["kind"] == "frequencies")
         yield (
-            f"The data end before the horizon, so values are those of '{setting.plan.title}', under"
-            f" which later periods cancel. {share:.0%} of the choices, in period"
-            f" {listing((f'{t:.0f}' for t in periods), 6)}, are too late for that, and serve the"
-            " first stage only."
+            f"The {lacking_periods(setting.decisions, skipped)}, so values are those of"
+            f" '{setting.plan.title}', which need fewest periods ahead. {share:.0%} of the choices,"
+            f" in period {listing((f'{t:.0f}' for t in periods), 6)}, are too late for that, and"
+            " serve the first stage only."
         )
 
 
 def of_bias(
-    sample: Sample, logs: Floats, values: Floats, directions: Floats, covariance: Floats
+    sample: Sample, logs: Floats, values: Floats, directions: Floats, covariance: Floats | None
 ) -> Iterator[str]:
     """One step of the efficient estimator should move a two-step estimate by no more than the
     difference in their precision explains (Hausman, 1978)."""
     setting = sample.setting
-    if setting.decisions.is_short or not directions.size:
+    if not directions.size:
         return
     with suppress(InfeasibleError, np.linalg.LinAlgError):
         plan = whole_policy(setting.decisions)
-        first = PseudoLikelihood(sample, plan, logs)
+        padded = np.concatenate([logs, plan.arena.even[:, :, logs.shape[2] :]], axis=2)
+        first = PseudoLikelihood(sample, plan, padded)
+        for _ in range(_UPDATES_FOR_HOLES * setting.plan.has_holes):
+            first = PseudoLikelihood(sample, plan, first.implied(values))
         anchor = values if first.beliefs.is_game else None
         slope = PseudoLikelihood(sample, plan, first.implied(values), anchor).slope(values)
         inverse = solved(slope.curvature, directions) @ directions.T
-        step, variances = -inverse @ slope.gradient, np.diag(covariance)
+        step = -inverse @ slope.gradient
         best = np.diag(inverse) * (setting.unit if setting.survey_weights else 1.0)
-        allowed = np.sqrt(variances) + 3 * np.sqrt(np.maximum(variances - best, 0.0))
+        variances = best if covariance is None else np.diag(covariance)
+        excess_variances = best if covariance is None else np.maximum(variances - best, 0.0)
+        allowed = np.sqrt(variances) + 3 * np.sqrt(excess_variances)
         if (excess := np.nan_to_num(np.abs(step) / allowed) * setting.second).max() > 1:
             worst, better = int(excess.argmax()), "npl" if anchor is None else "epl"
             name = setting.parameters.entries[setting.parameters.free[worst]].name
@@ -150,7 +188,7 @@ def _epl_from(
 
 
 def _radius(criterion: Iterated, values: Floats) -> float:
-    return Replies(criterion.pseudo.valuation(values)).resolvent.spectral_radius()
+    return Replies(criterion.pseudo.valuation(values)).spectral_radius()
 
 
 def of_npl(criterion: Iterated, values: Floats) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """Run an estimator that starts from conditional choice probabilities."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,8 @@ import numpy as np
 from dynest.arrays import Floats, Table
 from dynest.estimators.ccp import doubts
 from dynest.estimators.ccp.dependence import whole_policy
-from dynest.estimators.ccp.distance import Distance, ForwardMoments
+from dynest.estimators.ccp.distance import Distance
+from dynest.estimators.ccp.gaps import SimulatedGaps
 from dynest.estimators.ccp.influence import Influence, of_estimates
 from dynest.estimators.ccp.iterated import Em, Iterated
 from dynest.estimators.ccp.payoffs import check_normalization, payoff_table
@@ -17,6 +20,7 @@ from dynest.estimators.ccp.setting import Sample, Setting
 from dynest.estimators.ending import End, search_if_asked
 from dynest.estimators.method import Fit, Recipe
 from dynest.estimators.search import Search, is_searching
+from dynest.faults import InputError
 from dynest.models.game.anchor import anchor_of
 from dynest.models.protocols import Model
 from dynest.panel.panel import Panel
@@ -33,7 +37,7 @@ _CRITERIA: dict[str, type[Criterion]] = {
     "ccp_payoffs": Distance,
     "ccp_md": Distance,
     "ccp_qml": QuasiLikelihood,
-    "ccp_msm": ForwardMoments,
+    "ccp_msm": Distance,
     "npl": Iterated,
     "epl": Iterated,
     "ccp_em": Em,
@@ -49,6 +53,7 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
     if method == "ccp_payoffs":
         check_normalization(setting)
     sample = Sample(setting, setting.panel.weights, model.parameters.values)
+    doubts.refuse_runaways(sample)
     for warning in doubts.of_first_stage(sample, issubclass(kind, Distance)):
         journal.warn(warning)
     criterion = kind(sample)
@@ -73,7 +78,14 @@ def estimate_ccp(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
         search, FOR_DISTANCES if isinstance(criterion, Distance) else FOR_LIKELIHOODS
     )
     with journal.timing("inference"):
-        return _Conclusion(criterion, end, journal).fit()
+        fit = _Conclusion(criterion, end, journal).fit()
+    if journal.is_read and not model.obstacles("likelihood"):
+        # The shares that the solved model predicts, exactly. A game's come with its equilibrium.
+        with journal.timing("fit_tests"), suppress(InputError):
+            fit = replace(
+                fit, tables={**fit.tables, **model.likelihood(panel).fit(fit.values).tables}
+            )
+    return fit
 
 
 class _Conclusion:
@@ -158,14 +170,15 @@ class _Conclusion:
 
     def _warn(self, status: Status, covariance: Floats | None) -> None:
         criterion, found = self.criterion, []
-        if isinstance(criterion, Distance) and criterion.optimal is None:
+        if isinstance(criterion, Distance) and criterion.weights.optimal is None:
             found.append(
                 "The gaps are too many to weight together, so there is no overidentification test,"
                 " and 'optimal' weights take each state apart. A logit first stage has fewer."
             )
         if (
-            isinstance(criterion, ForwardMoments)
-            and (left := criterion.simulated(self.values).leftover) > _CUT_SHORT
+            isinstance(criterion, Distance)
+            and isinstance(criterion.source, SimulatedGaps)
+            and (left := criterion.source.simulated(self.values).leftover) > _CUT_SHORT
         ):
             found.append(
                 f"The simulated paths were cut off with {left:.1%} of the future still to count,"
@@ -179,7 +192,7 @@ class _Conclusion:
     def _second_opinions(self, covariance: Floats | None) -> Iterable[str]:
         criterion, method, values = self.criterion, self.setting.section.method, self.values
         if method not in ("npl", "epl"):
-            if covariance is None or self.end is None:
+            if self.end is None:
                 return ()
             return doubts.of_bias(
                 self.sample, criterion.logs, values, self.end.directions, covariance
@@ -195,7 +208,7 @@ class _Conclusion:
         """A two-step estimator's probabilities fit its estimates only roughly. Best replies to
         them are smoother, and so a better guess of the equilibrium."""
         criterion, setting = self.criterion, self.setting
-        if setting.section.method in ("npl", "epl") or setting.decisions.is_short:
+        if setting.section.method in ("npl", "epl") or setting.plan.has_holes:
             return criterion.logs
         return PseudoLikelihood(
             self.sample, whole_policy(setting.decisions), criterion.logs

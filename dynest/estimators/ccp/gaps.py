@@ -1,115 +1,106 @@
-"""Linear combinations of the gaps v + psi that should be 0, and their weights.
+"""The gaps v + psi in the data's cells as functions of the parameters, exact or simulated.
 
-Gaps lie flat on (player, choice, visited cell). Each kind of combination is a matrix over them.
+They lie flat on (player, choice, visited cell).
 """
 
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from dynest.arrays import Flags, Floats
-from dynest.estimators.ccp.first_stage import FlexibleLogit, Frequencies
-from dynest.estimators.ccp.setting import Sample
-from dynest.models.ccp.replies import Differences
+from dynest.arrays import Floats
+from dynest.estimators.ccp.setting import Sample, Sloping
+from dynest.models.ccp.forward import MOST_PERIODS, Simulated, simulate_values
 from dynest.models.ccp.shares import Shares
 from dynest.models.ccp.valuation import Valuation
+from dynest.spec.ccp import MsmSection
+
+_CELLS_AT_ONCE = 5_000_000
+_PATHS = 20_000
 
 
-def complete_cells(sample: Sample) -> Flags:
-    """(player, visited cell): usable, and with a finite correction for every choice."""
-    setting = sample.setting
-    complete = setting.plan.usable & (sample.counts.sum(axis=1) > 0)
-    if isinstance(setting.first_stage, Frequencies):
-        available = setting.plan.arena.available[:, :, setting.cells]
-        complete &= ~((sample.counts == 0) & available).any(axis=1)
-    return complete
+class Gaps:
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.setting, self.cells = sample, sample.setting, sample.setting.cells
+        self.beliefs = self.setting.plan.beliefs(sample.fitted.logs)
 
+    def valuation(self, values: Floats, paid: bool = True) -> Valuation:
+        return Valuation(self.beliefs, self.setting.point(self.sample.records.pinned(values)), paid)
 
-class Combinations:
-    def __init__(self, sample: Sample, valuation: Valuation) -> None:
-        self.sample, self.setting, self.valuation = sample, sample.setting, valuation
-        self.cells, plan = sample.setting.cells, sample.setting.plan
-        self.used = complete_cells(sample)
-        available = plan.arena.available[:, :, self.cells]
-        self.differences = Differences(available & self.used[:, None], plan.choice)
-        self.totals = sample.counts.sum(axis=1) * self.used
-        self.shares = valuation.beliefs.shares[:, :, self.cells]
+    def of(self, valuation: Valuation) -> Floats:
+        return (valuation.values(self.cells) + valuation.psi[:, :, self.cells]).ravel()
 
-    def _matrix(self, blocks: Floats) -> sparse.csr_array:
-        """From (player, cell, choice, choice), with a row for each of `differences`."""
-        player, choice, cell = np.nonzero(self.differences.kept)
-        _, choices, cells = self.shares.shape
-        columns = (player[:, None] * choices + np.arange(choices)) * cells + cell[:, None]
-        entries = (
-            blocks[player, cell, choice].ravel(),
-            columns.ravel(),
-            np.arange(len(cell) + 1) * choices,
+    def slopes(self, valuation: Valuation, columns: list[int]) -> Floats:
+        slopes = np.add(*valuation.slopes(columns, self.cells))
+        return slopes.reshape(self.sample.counts.size, slopes.shape[3])
+
+    def smooth_slopes(self, values: Floats) -> Floats:
+        """At the probabilities that the model implies, which hardly share a cell's own noise."""
+        valuation = self.valuation(values)
+        implied = Shares(valuation.arena)(valuation.point, valuation.values()).logs
+        return self.slopes(
+            Valuation(self.setting.plan.beliefs(implied), valuation.point), self.setting.columns
         )
-        return sparse.csr_array(entries, shape=(len(cell), self.shares.size))
 
     @cached_property
-    def _contrasts(self) -> Floats:
-        eye = np.eye(self.shares.shape[1])
-        blocks = eye - eye[self.differences.base[:, 0]][:, :, None]
-        return blocks * self.differences.kept.transpose(0, 2, 1)[..., None]
+    def exact(self) -> Sloping:
+        def at(values: Floats, with_slopes: bool) -> tuple[Floats, Floats | None]:
+            valuation = self.valuation(values)
+            return self.of(valuation), (
+                self.slopes(valuation, self.setting.columns) if with_slopes else None
+            )
+
+        return self.sample.quickened(at)
 
     @cached_property
-    def _own_roots(self) -> Floats:
-        """(player, cell, choice, choice): a root of the covariance that each cell's own
-        frequencies would give to its psi."""
-        sample, decisions = self.sample, self.setting.decisions
-        squares = sample.counts
-        if self.setting.survey_weights:
-            squares = decisions.counts(sample.weights**2)
-        scale = np.where(self.used, np.sqrt(squares.sum(axis=1)) / self.totals, 0.0)
-        roots = np.sqrt(self.shares).transpose(0, 2, 1)
-        inverse = np.where(roots > 0, 1 / np.maximum(roots, 1e-8), 0.0)
-        of_logs = np.eye(roots.shape[2]) * inverse[..., None] - roots[:, :, None]
-        slopes = np.array([self.valuation.psi_slopes(i, self.cells) for i in range(len(scale))])
-        return slopes.transpose(0, 3, 1, 2) @ of_logs * scale[..., None, None]
+    def measured(self) -> Sloping:
+        """Those that the estimator uses."""
+        return self.exact
+
+    def noise(self, values: Floats) -> Floats | None:
+        """Columns whose outer products sum to the covariance of their simulation error."""
+        return None
+
+    def through_first_stage(self, valuation: Valuation, weights: Floats) -> Floats:
+        """How sums of gaps, with these weights, move with the count of each outcome."""
+        count = 1 + valuation.arena.possible.size * weights.shape[1] // _CELLS_AT_ONCE
+        blocks = np.array_split(weights, min(count, weights.shape[1]), axis=1)
+        shaped = (block.reshape(*self.sample.counts.shape, -1) for block in blocks)
+        pulled = (valuation.pull(block, self.cells, with_psi=True) for block in shaped)
+        return np.concatenate([self.sample.fitted.back(each) for each in pulled], axis=3)
+
+
+class SimulatedGaps(Gaps):
+    def __init__(self, sample: Sample, section: MsmSection) -> None:
+        super().__init__(sample)
+        self.paths = section.replications or int(np.clip(_PATHS // len(self.cells), 10, 5000))
+        self.periods = section.periods or MOST_PERIODS
+        self._latest: tuple[bytes, Simulated] | None = None
+
+    def simulated(self, values: Floats) -> Simulated:
+        setting, key = self.setting, self.sample.records.pinned(values).tobytes()
+        if self._latest is None or self._latest[0] != key:
+            uses, seed = self.beliefs.arena.uses, setting.spec.document.seed
+            columns = [n for n in setting.columns if setting.decisions.free[n] in uses]
+            sizes = (self.paths, self.periods)
+            self._latest = (
+                key,
+                simulate_values(self.valuation(values), self.cells, columns, *sizes, seed),
+            )
+        return self._latest[1]
 
     @cached_property
-    def plain(self) -> sparse.csr_array:
-        """Each choice's gap less that of the cell's base choice."""
-        return self._matrix(self._contrasts)
+    def measured(self) -> Sloping:
+        def at(values: Floats, with_slopes: bool) -> tuple[Floats, Floats | None]:
+            found, valuation = self.simulated(values), self.valuation(values)
+            slopes, columns = found.slopes.copy(), self.setting.columns
+            for own, direct in zip(slopes, valuation.direct_slopes(columns), strict=True):
+                if direct.psi is not None:
+                    own[..., columns] += direct.psi[:, self.cells]
+            gaps = (found.values + valuation.psi[:, :, self.cells]).ravel()
+            return gaps, slopes.reshape(len(gaps), -1)
 
-    @cached_property
-    def whitened(self) -> sparse.csr_array:
-        """The same, weighted optimally against each cell's own sampling error."""
-        roots = self._contrasts @ self._own_roots
-        idle = ~self.differences.kept.transpose(0, 2, 1)[..., None] * np.eye(roots.shape[2])
-        factors = np.linalg.cholesky(roots @ roots.swapaxes(2, 3) + idle)
-        return self._matrix(np.linalg.solve(factors, self._contrasts))
+        return self.sample.quickened(at)
 
-    def own_spread(self, matrix: Floats) -> Floats:
-        """Rows whose cross product is these combinations' covariance, from own cells alone."""
-        weights = matrix.T.reshape(*self.shares.shape, len(matrix))
-        return np.einsum("ijxm,ixjl->ilxm", weights, self._own_roots).reshape(-1, len(matrix))
-
-    @property
-    def plain_sds(self) -> Floats:
-        roots = (self._contrasts @ self._own_roots).transpose(0, 2, 1, 3)
-        return np.linalg.norm(roots[self.differences.kept], axis=1)
-
-    def _summed(self, terms: list[Floats], on_gaps: Floats) -> Floats:
-        """Over the rows, by player, choice and term. `on_gaps` is (player, choice, gap, cell)."""
-        rows = []
-        for i, own in enumerate(terms):
-            block = np.zeros((own.shape[1], on_gaps.shape[1], *self.shares.shape))
-            block[:, :, i] = np.einsum("xt,jlx->tjlx", own * self.totals[i][:, None], on_gaps[i])
-            rows.append(block.reshape(-1, self.shares.size))
-        matrix = np.vstack(rows)
-        return matrix[matrix.any(axis=1)]
-
-    def instrumented(self, terms: Floats) -> Floats:
-        """Plain differences times instruments, which are (player, visited cell, term)."""
-        return self._summed([*terms], self._contrasts.transpose(0, 2, 3, 1))
-
-    def projected(self, logit: FlexibleLogit) -> Floats:
-        """The logit's own score equations, to first order. It can fit no more than these."""
-        valuation = self.valuation
-        slopes = Shares(valuation.arena, self.cells)(
-            valuation.point, -valuation.psi[:, :, self.cells]
-        )
-        return self._summed(logit.designs, (self.shares[:, :, None] * slopes.in_values)[:, 1:])
+    def noise(self, values: Floats) -> Floats:
+        noise = self.simulated(values).noise
+        return noise.reshape(-1, noise.shape[3])

@@ -62,7 +62,8 @@ class History:
         if np.isnan(change):
             return f"{start} broke down in update {count}: the new values were undefined. {advice}"
         recent = self.rows[-max(period, 2) :, _VALUES:]
-        worst = int(np.argmax(np.ptp(recent, axis=0) / (np.abs(recent).max(axis=0) + 1e-300)))
+        swings = np.ptp(recent, axis=0) / (np.abs(recent).max(axis=0) + 1e-300)
+        worst = int(np.argmax(swings - [entry.fixed for entry in parameters]))
         name, low, high = (
             parameters.entries[worst].name,
             min(recent[:, worst]),
@@ -73,7 +74,8 @@ class History:
                 f"{start} cycles with period {period}: '{name}' swings between {low:.6g} and"
                 f" {high:.6g}. The fixed point between them repels the updates. {advice}"
             )
+        moved = f"'{name}' between {low:.6g} and {high:.6g}" if low < high else "the probabilities"
         return (
-            f"{start} had not settled after {counted(count, 'update')}: the last moved '{name}'"
-            f" between {low:.6g} and {high:.6g}. Raise 'iterations'. {advice}"
+            f"{start} had not settled after {counted(count, 'update')}: the last moved {moved}."
+            f" Raise 'iterations'. {advice}"
         )

@@ -7,7 +7,7 @@ is minus the gap of j over that of 1, in the same model with no payoffs.
 import numpy as np
 
 from dynest.arrays import Floats, Table
-from dynest.estimators.ccp.distance import Distance, through_first_stage
+from dynest.estimators.ccp.distance import Distance
 from dynest.estimators.ccp.influence import Influence
 from dynest.estimators.ccp.setting import Setting
 from dynest.faults import refusal
@@ -35,9 +35,13 @@ def payoff_table(
     distance: Distance, values: Floats, of_estimates: Influence | None, journal: Journal
 ) -> Table:
     """`of_estimates` is over the free parameters; without it there are no standard errors."""
-    setting, combinations, arena = distance.setting, distance.combinations, distance.beliefs.arena
-    bare, plain = distance.valuation(values, paid=False), combinations.plain
-    gaps, slopes = distance.exact(bare, [*range(len(setting.decisions.free))])
+    setting, source, combinations = distance.setting, distance.source, distance.weights.combinations
+    arena, bare, plain = (
+        setting.plan.arena,
+        source.valuation(values, paid=False),
+        combinations.plain,
+    )
+    gaps, slopes = source.of(bare), source.slopes(bare, [*range(len(setting.decisions.free))])
     estimates, errors = -(plain @ gaps), np.full(plain.shape[0], np.nan)
     player, choice, cell = np.nonzero(combinations.differences.kept)
     rows = setting.decisions.counts(np.ones(len(setting.panel.ids))).sum(axis=1)[player, cell]
@@ -48,7 +52,7 @@ def payoff_table(
     for block in np.array_split(order, 1 + len(order) // _BLOCK) if of_estimates else ():
         assert of_estimates is not None
         moved = of_estimates @ (plain[block] @ slopes).T
-        direct = through_first_stage(distance.sample, bare, plain[block].T.toarray())
+        direct = source.through_first_stage(bare, plain[block].T.toarray())
         whole = Influence(moved.by_outcome + direct, moved.by_case)
         errors[block] = np.linalg.norm(
             whole.spread(distance.sample, setting.errors == "sandwich"), axis=0

@@ -45,18 +45,21 @@ class Setting:
         self.is_linear = self.plan.arena.is_linear_in([decisions.free[n] for n in self.columns])
         self.first_stage: FirstStage = Frequencies(self.plan.arena, self.cells, self.unit)
         if (texts := self.section.first_stage.logit) is not None:
-            site = Site(("estimator", "first_stage", "logit"), "a term of the first stage")
+            site = Site(("estimator", "first_stage", "logit"), "the first stage's term")
             terms = decisions.terms(texts, site, self.plan.arena)
             self.first_stage = FlexibleLogit(self.plan.arena, self.cells, terms)
 
     def _plan(self) -> Plan:
         section, place = self.section, self.spec.place
+        bridges = section.first_stage.logit is not None
         if isinstance(section, PayoffsSection):
             wanted = Representation(choice=section.normalize)
-            return choose_plan(self.decisions, wanted, place("estimator", "normalize"))
+            return choose_plan(self.decisions, wanted, place("estimator", "normalize"), bridges)
         if isinstance(section, TwoStepSection):
             wanted = section.representation
-            return choose_plan(self.decisions, wanted, place("estimator", "representation"))
+            return choose_plan(
+                self.decisions, wanted, place("estimator", "representation"), bridges
+            )
         return whole_policy(self.decisions)
 
     def point(self, values: Floats) -> Point:

@@ -20,7 +20,7 @@ from dynest.estimators.smm.weights import Weights
 from dynest.faults import counted, listing, refusal
 from dynest.inference.chi_square import overidentification
 from dynest.models.protocols import Model
-from dynest.moments.blanks import selective_blanks
+from dynest.moments.blanks import selective_blanks, selective_exit
 from dynest.moments.entries import compile_entries
 from dynest.moments.observed import DataMoments
 from dynest.moments.simulated import SimulatedMoments
@@ -85,6 +85,11 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
         )
     for warning in selective_blanks(criterion.simulated.design, values, criterion.simulated.names):
         journal.warn(warning)
+    if (exits := selective_exit(criterion.simulated.design)) is not None:
+        journal.warn(
+            f"The estimates are biased: {exits}, but simulated copies keep each agent's length."
+            " Keep the rows after that choice, or use ml."
+        )
     summary = {
         "n_agents": len(panel.ids),
         "n_observations": len(panel),

@@ -1,5 +1,7 @@
 """A panel's choices, counted by cell, and what keeps a model from being estimated from them."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +10,7 @@ from scipy import sparse
 from dynest.arrays import Floats, Ints
 from dynest.faults import Fault, Faults, InputError, Place, listing, refusal
 from dynest.formula.evaluate import Program, cause_of_undefined
-from dynest.formula.expr import ONE
+from dynest.formula.expr import ONE, Expr, apply, variable, variables_of
 from dynest.models.ccp.arena import Arena
 from dynest.models.dynamic.bellman import Bellman
 from dynest.models.dynamic.kinds import Timeline
@@ -16,7 +18,7 @@ from dynest.models.dynamic.likelihood.build import bind_choices, warn_of_jumps
 from dynest.models.dynamic.likelihood.cases import POSSIBLE
 from dynest.models.dynamic.likelihood.mixture import case_counts, earlier_beliefs
 from dynest.models.dynamic.likelihood.terms import Terms
-from dynest.models.dynamic.structure import Structure
+from dynest.models.dynamic.structure import PERIOD, Structure
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import Point, free_keys, keys_in, name_of
 from dynest.models.taste.family import NoTastes
@@ -73,7 +75,6 @@ class Decisions:
         warn_of_jumps(shop, self.free)
         self.records = Terms(cases, self.bellman, shop.integration, shop.journal)
         """The likelihood of all that rows hold besides choices."""
-        self.first, self.last = min(cases.visits.by_layer), max(cases.visits.by_layer)
         codes, players = self.types.observed.codes, self.structure.deciders
         self.choices = np.array([codes[player.choice.key] for player in players])
         """(player, row)."""
@@ -83,6 +84,9 @@ class Decisions:
         self._row, kind = np.nonzero(seen)
         if not len(self._row):
             raise refusal("every choice in the data is blank", Place(panel.file))
+        layers = self.space.layer_of(self.panel.period[self._row])
+        self.first, self.last = int(layers.min()), int(layers.max())
+        """The layers in which the data have choices."""
         self._unit = self.panel.agent[self._row] * self.types.count + kind
         self.cells, self._position = np.unique(
             self._cells_of(cases.of_row[seen]), return_inverse=True
@@ -102,13 +106,25 @@ class Decisions:
             rows = np.isin(np.arange(len(self.panel)), self._row[hidden])
             raise InputError(*self.panel.faults(rows, problem, hint))
         starts = np.cumsum([0, *(layer.size for layer in self.space.layers[self.first :])])
-        states = [starts[n - self.first] + x for n, (_, x) in cases.visits.by_layer.items()]
+        states = [starts[max(n - self.first, 0)] + x for n, (_, x) in cases.visits.by_layer.items()]
         return (np.concatenate(states)[cases.visit] * n_offers + cases.offered.argmax(axis=1))[case]
 
     @property
     def is_short(self) -> bool:
         """Whether the data end before the horizon does."""
         return self.last + 1 < len(self.space.layers)
+
+    @cached_property
+    def skipped_periods(self) -> list[int]:
+        """Between the data's first and last, those with choices to make but none in the data."""
+        arena = self.arena(self.last + 1)
+        periods = arena.columns[PERIOD].astype(int)
+        seen = periods[self.cells]
+        return [
+            t
+            for t in np.setdiff1d(periods[arena.chooses.any(axis=0)], seen).tolist()
+            if t > seen[0]
+        ]
 
     def arena(self, stop: int | None = None) -> Arena:
         """From the data's first period. Cells have the same numbers in each."""
@@ -156,28 +172,45 @@ class Decisions:
         return (found * earlier_beliefs(self.types, point, logs)).sum(axis=3)
 
     def terms(self, texts: tuple[str, ...], site: Site, arena: Arena) -> Floats:
-        """(player, cell, term): a constant and these formulas; 0 where there is no choice."""
+        """(player, cell, term): a constant and these formulas; 0 where there is no choice.
+
+        If none has some latent trait, each is repeated for each of its types.
+        """
         scope, faults = self.structure.scope, Faults()
         kinds = Timeline(self.structure.horizon is not None).with_offers
-        exprs = [scope.number(text, site.inner(n), kinds) for n, text in enumerate(texts)]
-        faults.extend(scope.faults)
-        faults.raise_any()
-        size = len(arena.players) * arena.size * (len(texts) + 1)
-        subject = f"{len(texts) + 1} terms in {arena.size:,} states"
-        require_memory(16.0 * size, subject, scope.reader.place(site), "Use fewer terms.")
-        found, bindings = (
-            np.empty((len(arena.players), len(texts) + 1, arena.size)),
-            arena.bindings(self.structure.point),
+        sites = [Site((*site.keys, n), f"{site.title} '{text}'") for n, text in enumerate(texts)]
+        exprs = [
+            ONE,
+            *(scope.number(text, own, kinds) for text, own in zip(texts, sites, strict=True)),
+        ]
+        hint = "Compare a label with one of its values, as in x == 'label'."
+        faults.extend(
+            replace(f, hint=f.hint or hint * ("is text" in f.message)) for f in scope.faults
         )
+        faults.raise_any()
+        for factors in self._unused_types(variables_of(exprs)):
+            exprs = [expr * factor for factor in (ONE, *factors) for expr in exprs]
+        shape = (len(arena.players), len(exprs), arena.size)
+        subject = f"{len(exprs)} terms in {arena.size:,} states"
+        require_memory(16.0 * np.prod(shape), subject, scope.reader.place(site), "Use fewer terms.")
+        found, bindings = np.empty(shape), arena.bindings(self.structure.point)
         for i, player in enumerate(arena.players):
-            program = Program([ONE, *map(player.own, exprs)])
+            program = Program(map(player.own, exprs))
             for n, column in enumerate(program(bindings)):
                 found[i, n] = np.where(arena.chooses[i], column, 0.0)
                 if (broken := ~np.isfinite(found[i, n])).any():
                     point = first_point(bindings, broken)
                     message = (
-                        f"{site.title} is undefined{self.structure.describe(point)}, because of"
-                        f" {cause_of_undefined(program.outputs[n], point)}"
+                        f"{sites[n - 1].title} is undefined{self.structure.describe(point)},"
+                        f" because of {cause_of_undefined(program.outputs[n], point)}"
                     )
-                    raise refusal(message, scope.reader.place(site.inner(n - 1)))
+                    raise refusal(message, scope.reader.place(sites[n - 1]))
         return found.transpose(0, 2, 1)
+
+    def _unused_types(self, used: frozenset[str]) -> Iterator[list[Expr]]:
+        """For each such trait, dummies for its types but the first, or its standard score."""
+        for trait in self.structure.traits:
+            if trait.latent and trait.variable.key not in used:
+                code = variable(trait.variable.key)
+                types = range(1, len(trait.lottery.probs)) if trait.lottery else None
+                yield [code] if types is None else [apply("eq", code, n) for n in types]

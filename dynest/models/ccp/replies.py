@@ -4,6 +4,8 @@ With R that response, Newton's step towards an equilibrium is (I - R)^-1 times t
 equilibrium R is the Jacobian of the best replies, and for a single agent it is 0.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from dynest.arrays import Flags, Floats
@@ -33,16 +35,47 @@ class Differences:
 
 class Replies:
     def __init__(self, valuation: Valuation) -> None:
-        arena = valuation.arena
-        self.differences = differences = Differences(arena.available)
-        in_values = Shares(arena)(valuation.point, -valuation.psi).in_values
+        self.valuation, self.differences = valuation, Differences(valuation.arena.available)
+        self._in_values = Shares(valuation.arena)(valuation.point, -valuation.psi).in_values
+        self._resolvent = Resolvent(self._response, self.differences.size)
 
-        def respond(flat: Floats) -> Floats:
-            changes = np.einsum("ijlx,ilxm->ijxm", in_values, differences.unpacked(flat))
-            return differences.packed(valuation.push(changes))
-
-        self.resolvent = Resolvent(respond, differences.size)
+    def _response(self, flat: Floats) -> Floats:
+        changes = np.einsum("ijlx,ilxm->ijxm", self._in_values, self.differences.unpacked(flat))
+        return self.differences.packed(self.valuation.push(changes))
 
     def solve(self, gaps: Floats) -> Floats:
-        """On (player, choice, cell, column)."""
-        return self.differences.unpacked(self.resolvent.solve(self.differences.packed(gaps)))
+        """On (player, choice, cell, column). Raises `LinAlgError` if I - R is singular."""
+        if not self.valuation.moves.stationary:
+            return self._backwards(gaps)
+        return self.differences.unpacked(self._resolvent.solve(self.differences.packed(gaps)))
+
+    def spectral_radius(self) -> float:
+        if self.valuation.moves.stationary:
+            return self._resolvent.spectral_radius()
+        return float(np.abs(np.linalg.eigvals(self._within)).max())
+
+    @cached_property
+    def _within(self) -> Floats:
+        """Each cell's block of R. In a finite horizon all else in R leads to later periods."""
+        players, choices, size = self.valuation.arena.shape
+        blocks = np.einsum("ijklx,klnx->xijkn", self.valuation.crossed, self._in_values)
+        return blocks.reshape(size, players * choices, players * choices)
+
+    def _backwards(self, gaps: Floats) -> Floats:
+        valuation, moves, beliefs = self.valuation, self.valuation.moves, self.valuation.beliefs
+        systems = np.eye(self._within.shape[1]) - self._within
+        in_own = np.einsum("ijx,ijlx->ilx", valuation.in_own, self._in_values)
+        found, worth = gaps.copy(), np.zeros((0, 0, 0))
+        for step, span in zip(moves.steps[::-1], moves.spans[::-1], strict=True):
+            if step is not None:
+                for i in valuation.players:
+                    means = beliefs.by_choice(i, step.transition(worth[i]), span)
+                    found[i, :, span] += valuation.discounts[i][span, None] * means
+            right = found[:, :, span].transpose(2, 0, 1, 3)
+            solved = np.linalg.solve(systems[span], right.reshape(*systems[span].shape[:2], -1))
+            found[:, :, span] = own = solved.reshape(right.shape).transpose(1, 2, 0, 3)
+            worth = np.einsum("ijx,ijxm->ixm", beliefs.weights[:, :, span], own - gaps[:, :, span])
+            worth += np.einsum("ijx,ijxm->ixm", in_own[:, :, span], own)
+        if not np.isfinite(found).all():
+            raise np.linalg.LinAlgError
+        return self.differences.unpacked(self.differences.packed(found))

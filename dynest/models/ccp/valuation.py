@@ -210,7 +210,7 @@ class Valuation:
         return slopes + self._ahead(i, self._sums[i].solve(right)[0], cells)
 
     @cached_property
-    def _crossed(self) -> Floats:
+    def crossed(self) -> Floats:
         """(player, choice, rival, rival's choice, cell): of values in the rivals' log
         probabilities, within the period."""
         arena, (players, choices, size) = self.arena, self.arena.shape
@@ -229,7 +229,7 @@ class Valuation:
         return crossed
 
     @cached_property
-    def _in_own(self) -> Floats:
+    def in_own(self) -> Floats:
         """Of each player's flow in their own log probabilities."""
         beliefs = self.beliefs
         pairs = zip(beliefs.weights, self.corrections, strict=True)
@@ -243,11 +243,11 @@ class Valuation:
         beliefs, found = self.beliefs, np.zeros_like(changes)
         if beliefs.is_game:
             size, rows = self.arena.size, changes.shape[0] * changes.shape[1]
-            crossed = self._crossed.reshape(rows, rows, size).transpose(2, 0, 1)
+            crossed = self.crossed.reshape(rows, rows, size).transpose(2, 0, 1)
             product = crossed @ changes.reshape(rows, size, -1).transpose(1, 0, 2)
             found = product.transpose(1, 0, 2).reshape(changes.shape)
         right = np.einsum("ijx,ijxm->ixm", beliefs.weights, found)
-        right += np.einsum("ijx,ijxm->ixm", self._in_own, changes)
+        right += np.einsum("ijx,ijxm->ixm", self.in_own, changes)
         return found + [self._ahead(i, self._sums[i].solve(right[i])[0], ALL) for i in self.players]
 
     def pull(self, weights: Floats, cells: Ints, with_psi: bool = False) -> Floats:
@@ -260,11 +260,11 @@ class Valuation:
             spread = weights[i][self.arena.profiles[i]] * beliefs.rivals[i][:, cells, None]
             on_worth = self.moves.back(spread * self.discounts[i][cells, None], cells)
             on_flows.append(self._sums[i].solve_back(on_worth))
-        found = np.einsum("ijx,ixm->ijxm", self._in_own, on_flows)
+        found = np.einsum("ijx,ixm->ijxm", self.in_own, on_flows)
         if beliefs.is_game:
             local = np.einsum("ijx,ixm->ijxm", beliefs.weights, on_flows)
             local[:, :, cells] += weights
-            found += np.einsum("ijklx,ijxm->klxm", self._crossed, local, optimize=True)
+            found += np.einsum("ijklx,ijxm->klxm", self.crossed, local, optimize=True)
         for i in self.players if with_psi else ():
             found[i][:, cells] += np.einsum("jkx,jxm->kxm", self.psi_slopes(i, cells), weights[i])
         return found

@@ -22,6 +22,7 @@ from dynest.spec.reader import NUMBER
 from dynest.spec.spec import Spec
 
 KEYS = ("solution", "equilibrium")
+_NEW_CHOICE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,12 @@ def _texts(column: Array) -> list[str]:
     return [cell if isinstance(cell, str) else number_text(cell) for cell in column.tolist()]
 
 
-def from_table(arena: Arena, text: str, point: Point, place: Place) -> Floats:
-    """Log probabilities. States are matched on the columns that both have; others get even ones."""
+def from_table(arena: Arena, text: str, point: Point, place: Place) -> tuple[Floats, bool]:
+    """Log probabilities, and whether the table has exactly this game's players, states and choices.
+
+    States are matched on the columns that both have, and others get even probabilities. A choice
+    that is new to a state gets a small one.
+    """
     try:
         header, *rows = (row for row in csv.reader(io.StringIO(text)) if row)
         given = {name: [*cells] for name, *cells in zip(header, *rows, strict=True)}
@@ -90,16 +95,20 @@ def from_table(arena: Arena, text: str, point: Point, place: Place) -> Floats:
     found = np.array([row_of.get(key, len(rows)) for key in own])
     shares, matched = np.exp(arena.even), found < len(rows)
     columns = {name: x for name, x in share_columns(arena, shares).items() if name in given}
+    is_whole = set(given) >= {*states, *share_columns(arena, shares)} and bool(matched.all())
+    is_whole &= {name for name in given if name.startswith("p_")} <= {*states, *columns}
     if not columns or not matched.any():
         hint = (
             f"It needs columns such as {', '.join([*states, *share_columns(arena, shares)][:9])}."
         )
         raise refusal("the equilibrium's table has nothing in common with this game", place, hint)
+    shares[:, :, matched] = 0.0
     for name, column in columns.items():
         if not all(NUMBER.fullmatch(cell) and 0 <= float(cell) <= 1 for cell in given[name]):
             raise refusal(f"'{name}' in the equilibrium's table must hold probabilities", place)
         column[matched] = np.array(given[name], dtype=float)[found[matched]]
-    return _logs(arena, shares, 1e-300)
+    is_whole &= np.array_equal(shares > 0, arena.available)
+    return _logs(arena, np.where(shares > 0, shares, _NEW_CHOICE), 0.0), is_whole
 
 
 def _usual(cell: str) -> str:

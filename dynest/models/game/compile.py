@@ -1,5 +1,6 @@
 """Compile `kind: game` into a dynamic model whose choice is the combination of all players'."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -59,6 +60,13 @@ def _check_section(spec: Spec, section: GameSection, faults: Faults) -> None:
         for name in getattr(section, group).keys() & getattr(section, f"player_{group}").keys():
             message = f"'{name}' is among both '{group}' and 'player_{group}'"
             faults.add(message, spec.key_place("model", group, name))
+    copied = [*{*section.player_states, *section.player_events, *section.outcomes}]
+    copied += [f"p_{name}" for name in section.choices]
+    titles = Counter(f"{name}_{player}" for name in copied for player in set(section.players))
+    titles.update({*section.states, *section.traits, *section.events})
+    for title in sorted(title for title, count in titles.items() if count > 1):
+        message = f"with these players' names, the column '{title}' would mean two things"
+        faults.add(message, spec.place("model", "players"), "Rename one.")
     if len(section.choices) < 2 and not spec.cut:
         faults.add("a game needs two or more 'choices'", spec.key_place("model", "choices"))
     if (count := len(section.choices) ** len(section.players)) > MAX_COMBINATIONS:

@@ -15,13 +15,14 @@ from dynest.models.dynamic.solver import DEFAULT_TOLERANCE
 from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.game.anchor import KEYS, Anchor, from_guess, from_table
+from dynest.models.game.induction import by_induction
 from dynest.models.game.newton import Lost, Newton, Trial
 from dynest.models.names import Point, key_of, name_of
 from dynest.runtime.streams import stream
 from dynest.spec.game import EquilibriumSection
 
 _SAME = 1e-5
-FAR = 0.1
+_FAR = 0.1
 _SPARE_STARTS = 20
 
 
@@ -40,8 +41,8 @@ class Equilibria:
         self.arena = Arena(space, Bellman(shop.laws, shop.integration, shop.journal))
         self.newton = Newton(self.arena, shop.settings.tolerance or DEFAULT_TOLERANCE)
         self.point, self.place = shop.structure.point, shop.spec.place(*KEYS)
-        self.distance = 0.0
-        """From the probabilities that the spec gives to the equilibrium found near them."""
+        self.given: Floats | None = None
+        """The probabilities near which the spec asks for an equilibrium."""
 
     @cached_property
     def found(self) -> list[Trial]:
@@ -91,15 +92,16 @@ class Equilibria:
         settings, arena, newton = self.settings, self.arena, self.newton
         if (baseline := self.shop.baseline) is not None:
             origin = self._origin(baseline.at)
-            logs = from_table(arena, baseline.table, origin, self.place)
-            return self._followed(newton.trial(origin, logs), self.point)
+            logs, is_alike = from_table(arena, baseline.table, origin, self.place)
+            start = newton.trial(origin, logs)
+            return self._followed(start if is_alike else self._adapted(start), self.point)
         origin = self._origin(settings.at)
         if unknown := [name for name in settings.at if key_of("parameter", name) not in origin]:
             self.journal.warn(
                 f"solution.equilibrium.at has {listing(unknown)}, which the spec lacks."
             )
         if settings.table is not None:
-            logs = from_table(
+            logs, _ = from_table(
                 arena, settings.table, origin, self.shop.spec.key_place(*KEYS, "table")
             )
         elif settings.guess is not None:
@@ -113,14 +115,31 @@ class Equilibria:
         moving = {n: x for n, x in values.items() if n not in self.shop.structure.structural}
         return {key: np.float64(moving.get(name_of(key), x)) for key, x in self.point.items()}
 
+    def _by_replies(self, start: Trial) -> Trial | None:
+        if self.arena.structure.horizon is None:
+            return self.newton.solve(self.newton.after_replies(start))
+        return by_induction(self.newton, start)
+
     def _any(self, point: Point) -> Trial:
         start = self.newton.trial(point, self.arena.even)
-        found = self.newton.solve(start) or self.newton.solve(self.newton.after_replies(start))
+        found = self.newton.solve(start) or self._by_replies(start)
         spare = islice(self._scattered(point), max(_SPARE_STARTS, self.settings.starts))
         if found := found or next(filter(None, spare), None):
             return found
         hint = "Raise solution.equilibrium.starts, give a 'guess', or use larger taste shocks."
         raise InfeasibleError(Fault("Newton's method found no equilibrium", self.place, hint))
+
+    def _adapted(self, start: Trial) -> Trial:
+        """No path leads to a game with other players, states or choices."""
+        point, newton = start.valuation.point, self.newton
+        if (found := newton.corrected(point, start.values)) is not None:
+            return found
+        self.journal.warn(
+            "The players, states or available choices change, so the equilibrium cannot be followed"
+            " in small steps. The one used is where best replies lead from the baseline's, and"
+            " there may be others."
+        )
+        return self._by_replies(start) or self._any(point)
 
     def _near(self, start: Trial) -> Trial:
         point = start.valuation.point
@@ -129,8 +148,8 @@ class Equilibria:
             message = "there seems to be no equilibrium near the given probabilities"
             hint = "Search with 'dynest solve' and solution.equilibrium.starts, and 'select' one."
             raise InfeasibleError(Fault(message, self.place, hint))
-        self.distance = moved = found.distance(start)
-        if moved > FAR:
+        self.given = start.shares
+        if (moved := found.distance(start)) > _FAR:
             self.journal.warn(
                 "The equilibrium found is far from the probabilities under solution.equilibrium:"
                 f" one differs by {moved:.2f}. See with 'dynest solve' that it is the one meant."

@@ -63,16 +63,19 @@ class GameModel(DynamicModel):
         decisions = Decisions(self.shop, self.parameters, panel)
         equilibria, point = self.shop.planner(decisions.space), self.structure.point
         chosen, arena = equilibria.chosen, equilibria.arena
-        radius = chosen.replies.resolvent.spectral_radius()
+        radius = chosen.replies.spectral_radius()
         stable = None if np.isnan(radius) else radius < 1
+        given = chosen.shares if equilibria.given is None else equilibria.given
+        shares, given = (x[:, :, arena.bounds[decisions.first] :] for x in (chosen.shares, given))
+        predicted, rows = (
+            decisions.by_row(shares, point),
+            decisions.counts(np.ones(decisions.incidence.shape[0])),
+        )
+        distances = np.abs(shares - given)[:, :, decisions.cells].max(axis=1)
+        distance = float(np.average(distances, weights=rows.sum(axis=1)))
         summary = {
-            "equilibrium": {
-                "stable": stable,
-                "spectral_radius": radius,
-                "distance": equilibria.distance,
-            }
+            "equilibrium": {"stable": stable, "spectral_radius": radius, "distance": distance}
         }
-        predicted = decisions.by_row(chosen.shares[:, :, arena.bounds[decisions.first] :], point)
         parts = [
             fit_table(decisions.types.observed, *pair)
             for pair in zip(arena.players, predicted, strict=True)

@@ -73,7 +73,7 @@ class Newton:
         return self.trial(point, self.shares(point, values).logs, offset)
 
     def _step(self, here: Trial) -> Floats:
-        return self.differences.unpacked(here.replies.resolvent.solve(here.gaps))[..., 0]
+        return here.replies.solve(self.differences.unpacked(here.gaps))[..., 0]
 
     def _is_solved(self, here: Trial) -> bool:
         return bool(np.all(np.abs(here.gaps) <= self.tolerance * np.abs(here.values).max()))
@@ -99,10 +99,9 @@ class Newton:
     def after_replies(self, here: Trial) -> Trial:
         """Damped best replies, which can lead to where Newton's method converges."""
         for _ in range(_MOST_REPLIES):
-            there = self._at(here.valuation.point, here.values + 0.3 * here.valuation.gaps)
-            here, moved = there, there.distance(here)
-            if not moved > 1e-4:
+            if not np.abs(here.gaps).max(initial=0.0) > 1e-3 * np.abs(here.values).max():
                 break
+            here = self._at(here.valuation.point, here.values + 0.3 * here.valuation.gaps)
         return here
 
     def follow(self, start: Trial, path: Callable[[float], Point]) -> Trial | Lost:
@@ -111,7 +110,7 @@ class Newton:
         while done < 1:
             aim = min(done + length, 1.0)
             guess = here.values + slope * (aim - done)
-            there = self._corrected(path(aim), guess, start.gaps * (1 - aim))
+            there = self.corrected(path(aim), guess, start.gaps * (1 - aim))
             if there is not None and there.distance(here) <= _LARGEST_MOVE:
                 slope = (there.values - here.values) / (aim - done)
                 here, done, length = there, aim, 1.5 * (aim - done)
@@ -119,7 +118,7 @@ class Newton:
                 return Lost(done)
         return self.solve(here) or here
 
-    def _corrected(self, point: Point, values: Floats, offset: Floats) -> Trial | None:
+    def corrected(self, point: Point, values: Floats, offset: Floats | float = 0.0) -> Trial | None:
         """Whole steps only, each of which must halve the gaps."""
         with suppress(np.linalg.LinAlgError):
             first = here = self._at(point, values, offset)

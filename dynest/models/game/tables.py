@@ -43,7 +43,7 @@ def equilibrium_tables(found: Trial, number: int, is_chosen: bool) -> tuple[Tabl
     shares = share_columns(arena, found.shares)
     results = {p.titled("value"): x for p, x in zip(arena.players, valuation.worth, strict=True)}
     results |= shares
-    radius = found.replies.resolvent.spectral_radius()
+    radius = found.replies.spectral_radius()
     summary: dict[str, object] = {
         "equilibrium": number,
         "selected": is_chosen,

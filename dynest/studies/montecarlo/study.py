@@ -8,8 +8,10 @@ import numpy as np
 
 from dynest.arrays import Floats, Table
 from dynest.faults import InputError, counted
+from dynest.models.build import build_model
 from dynest.models.protocols import Output
 from dynest.models.shares import stacked
+from dynest.moments.blanks import selective_exit
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.session import Batch
@@ -73,6 +75,15 @@ def montecarlo(spec: Spec, design: Panel | None, journal: Journal) -> Output:
             "A sample has one agent for each of the data's, whatever its weight. If the weights "
             "count identical agents, set simulation.agents to their sum. If they are survey "
             "weights, use 'standard_errors: sandwich', or intervals will be too narrow."
+        )
+    if (
+        design is not None
+        and not spec.document.simulation.periods
+        and (exits := selective_exit(build_model(spec, Journal()).design(design)))
+    ):
+        journal.warn(
+            f"In the data, {exits}, but a sample keeps each agent's length whatever it chooses."
+            " Set simulation.periods for samples that are more like the data."
         )
     if count < FEW_REPLICATIONS:
         journal.warn(f"With {counted(count, 'replication')}, only gross faults can show.")

@@ -33,7 +33,8 @@ def bind_choices(shop: Workshop, panel: Panel, free: list[str]) -> Cases:
     faults = Faults()
     for player in shop.structure.deciders:
         if len(player.alternatives) > 1 and (name := player.choice.name) not in panel.columns:
-            hint = f"Give it under data.columns, as in: {name}: where(employed, 'work', 'home')"
+            one, other = (each.name for each in player.alternatives[:2])
+            hint = f"Give it under data.columns, as in: {name}: where(flag, '{one}', '{other}')"
             faults.add(f"the data have no column '{name}'", Place(panel.file), hint)
     with faults.gathering():
         cases = bind_data(shop, panel, free)
