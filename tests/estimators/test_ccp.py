@@ -75,6 +75,16 @@ def test_npl_with_latent_types_is_ml(errors, tolerance):
     assert npl["se"].tolist() == pytest.approx(ml["se"], rel=tolerance)
 
 
+@pytest.mark.parametrize("method", ["ccp_qml", "ccp_md", "ccp_msm", "npl"])
+def test_transitions_alone_are_their_frequencies(method, estimate, load):
+    use = dynest.simulate(load(ENGINES)).tables["panel"]["use"]
+    fixed = {"cost": {"fixed": True}, "slope": {"fixed": True}}
+    found = estimate(ENGINES, {"method": method}, parameters=fixed).parameters.loc["p[1]"]
+    assert [found["estimate"], found["se"]] == pytest.approx(
+        [use.mean(), use.std(ddof=0) / len(use) ** 0.5]
+    )
+
+
 def test_wages_are_estimated_in_the_first_stage(estimate):
     changes = {
         "model__outcomes": {"pay": {"value": "mu + 0.1 * exper + e", "when": "work"}},

@@ -105,7 +105,11 @@ def of_first_stage(sample: Sample, drops_cells: bool) -> Iterator[str]:
     rare = (
         offered & (counts > 0) & (counts < _FEW * (setting.unit if setting.survey_weights else 1.0))
     ).any(axis=1)
-    if census["kind"] == "frequencies" and drops_cells and rare.mean() > _MANY_THIN:
+    if (
+        census["kind"] == "frequencies"
+        and drops_cells
+        and rare.sum() > max(2, _MANY_THIN * rare.size)
+    ):
         yield (
             f"In {counted(int(rare.sum()), 'cell')}, some choice is taken fewer than {_FEW} times."
             " The logs of such frequencies are biased, and the standard errors and the"

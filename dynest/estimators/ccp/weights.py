@@ -48,7 +48,9 @@ class Weights:
             return combinations.instrumented(terms[:, setting.cells])
         slopes = self.gaps.exact(self.values, True)[1] if self.smooth is None else self.smooth
         weighted = combinations.whitened @ slopes
-        return (combinations.whitened.T @ weighted[:, np.abs(weighted).max(axis=0) > 1e-11]).T
+        if not (moving := np.abs(weighted).max(axis=0) > 1e-11).any():  # nothing to estimate
+            return combinations.instrumented(np.ones((*combinations.used.shape, 1)))
+        return (combinations.whitened.T @ weighted[:, moving]).T
 
     @cached_property
     def rough(self) -> LinearOperator:
