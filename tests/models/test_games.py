@@ -285,6 +285,11 @@ def test_faults_of_a_game(settings, expected, refused):
     assert expected in refused(LADDER, **settings)
 
 
+def test_a_player_who_is_never_seen_to_choose_is_refused(refused):
+    data = pd.DataFrame({"choice_one": ["join", "stay"], "choice_two": None})
+    assert "'choice_two' is blank in every row" in refused(HERD, data, estimator={"method": "npl"})
+
+
 @pytest.mark.parametrize("method", ["ml", "smm"])
 def test_full_solution_methods_are_refused(method, refused):
     data = pd.DataFrame({"choice_one": ["join"], "choice_two": ["stay"]})

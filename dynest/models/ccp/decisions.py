@@ -82,8 +82,12 @@ class Decisions:
             :, None
         ]
         self._row, kind = np.nonzero(seen)
-        if not len(self._row):
-            raise refusal("every choice in the data is blank", Place(panel.file))
+        for player, own in zip(players, self.choices, strict=True):
+            if np.isnan(own).all():
+                message = (
+                    f"'{player.choice.name}' is blank in every row, so it shows no probabilities"
+                )
+                raise refusal(message, Place(panel.file))
         layers = self.space.layer_of(self.panel.period[self._row])
         self.first, self.last = int(layers.min()), int(layers.max())
         """The layers in which the data have choices."""
