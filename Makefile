@@ -13,7 +13,7 @@ test: lint
 	$(BIN)/pytest -n auto --dist loadgroup --maxprocesses 4
 
 test-slow: $(READY)
-	$(BIN)/pytest -m slow -n auto --maxprocesses 4
+	$(BIN)/pytest -m slow -n auto --dist worksteal --maxprocesses 4
 
 lint: $(READY)
 	$(BIN)/ruff check .

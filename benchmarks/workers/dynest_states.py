@@ -50,7 +50,7 @@ else:
     start = {"slope": 0.5, "cost": 2, "markup": 0}
     # Importing the libraries is no part of either figure.
     importlib.import_module("dynest.api.commands")
-    importlib.import_module("scipy.sparse.linalg")
+    importlib.import_module("dynest.estimators.ccp.estimate")
     before = peak_bytes()
     results = dynest.estimate(
         dynest.load(path, data=data, set={"estimator": estimator, "parameters": start})

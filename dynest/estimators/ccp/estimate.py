@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynest.arrays import Floats, Table
-from dynest.estimators.ccp import doubts
+from dynest.estimators.ccp import FOR_DISTANCES, FOR_LIKELIHOODS, doubts
 from dynest.estimators.ccp.dependence import whole_policy
 from dynest.estimators.ccp.distance import Distance
 from dynest.estimators.ccp.gaps import SimulatedGaps
@@ -28,8 +28,6 @@ from dynest.results import Status
 from dynest.runtime.journal import Journal
 from dynest.spec.spec import Spec
 
-FOR_LIKELIHOODS = ("auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "none")
-FOR_DISTANCES = ("auto", "gauss-newton", "pounders", "nelder-mead", "bfgs", "l-bfgs-b", "none")
 _CUT_SHORT = 1e-3
 
 Criterion = QuasiLikelihood | Distance
