@@ -23,7 +23,6 @@ from dynest.studies.fit import FitTests
 from dynest.studies.intervals import full_covariance
 from dynest.studies.montecarlo.plan import variants_of
 from dynest.studies.montecarlo.study import montecarlo as run_montecarlo
-from dynest.studies.played import at_equilibrium
 from dynest.studies.returns import returns_table
 
 
@@ -122,6 +121,8 @@ def estimate_from(run: Run, panel: Panel) -> Results:
     if session.workers is not None and not session.used_workers:
         run.journal.warn("The workers were not used: they share out 'starts' and a bootstrap.")
     if fit.anchor is not None:
+        from dynest.studies.played import at_equilibrium  # only games wait for it
+
         run.spec, fit, fit_tests = at_equilibrium(run.spec, panel, fit, fit.anchor, run.journal)
     output = _with_studies(run, panel, fit, fit_tests)
     output = Output(output.tables, {"method": method.name, **output.summary})

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 
 from dynest.models.build import build_model
-from dynest.models.game.anchor import KEYS, Anchor
 from dynest.report.record import parameter_values, read_covariance, read_equilibrium, read_record
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
@@ -52,6 +51,8 @@ def load(
 
 def _with_equilibrium(spec: Spec, table: str | None, values: dict[str, float]) -> Spec:
     """The run's equilibrium replaces the spec's choice, but not one made with --set."""
+    from dynest.models.game.anchor import KEYS, Anchor  # only games wait for it
+
     typed = spec.tree.find(KEYS).entries if spec.tree.reach(KEYS) == KEYS else {}
     is_set = any(n.source.is_option for k, n in typed.items() if k in ("select", "guess", "table"))
     return spec if table is None or is_set else Anchor(table, values).laid_over(spec)

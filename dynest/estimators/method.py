@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, get_args, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, get_args, runtime_checkable
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault, listing, refusal
 from dynest.models.build import build_model
-from dynest.models.game.anchor import Anchor
 from dynest.models.protocols import Capability, Model
 from dynest.optimize.problem import Criterion
 from dynest.panel.panel import Panel
@@ -16,6 +15,9 @@ from dynest.runtime.journal import Journal
 from dynest.spec.estimator import Starter
 from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
+
+if TYPE_CHECKING:
+    from dynest.models.game.anchor import Anchor
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Fit:
     """Over the free parameters, with NaN where there is none."""
     summary: Mapping[str, Any]
     tables: Mapping[str, Table]
-    anchor: Anchor | None = None
+    anchor: "Anchor | None" = None
     """In a game, the equilibrium that the estimates go with."""
 
 

@@ -3,8 +3,6 @@
 from dynest.faults import Faults
 from dynest.models.dynamic.compile import compile_structure
 from dynest.models.dynamic.model import DynamicModel
-from dynest.models.game.compile import compile_game
-from dynest.models.game.model import GameModel
 from dynest.models.protocols import Model
 from dynest.models.tree.compile import compile_tree
 from dynest.models.tree.model import TreeModel
@@ -21,6 +19,9 @@ def build_model(spec: Spec, journal: Journal) -> Model:
     if isinstance(section, TreeSection):
         model: Model = TreeModel(spec, compile_tree(spec, section, found, journal), journal)
     elif isinstance(section, GameSection):
+        from dynest.models.game.compile import compile_game  # other kinds need not wait for these
+        from dynest.models.game.model import GameModel
+
         model = GameModel(spec, compile_game(spec, section, found, journal), journal)
     else:
         model = DynamicModel(spec, compile_structure(spec, section, found, journal), journal)

@@ -1,4 +1,4 @@
-"""A panel's choices, counted by cell, and what keeps a model from being estimated from them."""
+"""A panel's choices, counted by cell."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dynest.arrays import Floats, Ints
-from dynest.faults import Fault, Faults, InputError, Place, listing, refusal
+from dynest.faults import Faults, InputError, Place, listing, refusal
 from dynest.formula.evaluate import Program, cause_of_undefined
 from dynest.formula.expr import ONE, Expr, apply, variable, variables_of
 from dynest.models.ccp.arena import Arena
@@ -18,43 +18,14 @@ from dynest.models.dynamic.likelihood.build import bind_choices, warn_of_jumps
 from dynest.models.dynamic.likelihood.cases import POSSIBLE
 from dynest.models.dynamic.likelihood.mixture import case_counts, earlier_beliefs
 from dynest.models.dynamic.likelihood.terms import Terms
-from dynest.models.dynamic.structure import PERIOD, Structure
+from dynest.models.dynamic.structure import PERIOD
 from dynest.models.dynamic.workshop import Workshop
-from dynest.models.names import Point, free_keys, keys_in, name_of
-from dynest.models.taste.family import NoTastes
+from dynest.models.names import Point, free_keys
 from dynest.models.variables import first_point
 from dynest.panel.panel import Panel
 from dynest.runtime.memory import require_memory
 from dynest.spec.formulas import Site
 from dynest.spec.parameters import Parameters
-from dynest.spec.spec import Spec
-
-
-def ccp_obstacles(spec: Spec, structure: Structure, known_types: bool) -> list[Fault]:
-    place, found = spec.key_place("model", "choices"), []
-    alternatives = structure.deciders[0].alternatives
-    if len(alternatives) < 2:
-        hint = "Use 'method: ml' or 'smm'."
-        return [Fault("choice probabilities need two or more choices", place, hint)]
-    if isinstance(structure.family, NoTastes):
-        message = "choice probabilities can be inverted only under additive taste shocks"
-        found.append(Fault(message, place, "Add 'taste_shocks: logit', or use 'method: smm'."))
-    formulas = [x for each in alternatives for x in (each.payoff, each.available)]
-    for name in map(name_of, keys_in(formulas, "normal")):
-        message = (
-            f"the normal shock '{name}' moves choices, but inverting their probabilities needs"
-            " taste shocks to be the only unobserved ones"
-        )
-        hint = "Use 'method: ml' or 'smm', or keep the shock to outcomes."
-        found.append(Fault(message, spec.key_place("model", "shocks", name), hint))
-    for trait in structure.traits if known_types else ():
-        if trait.latent:
-            message = (
-                f"the trait '{trait.variable.name}' is latent, so the data do not show each"
-                " state's choice probabilities"
-            )
-            found.append(Fault(message, trait.place, "Use 'method: ccp_em' or 'npl'."))
-    return found
 
 
 class Decisions:

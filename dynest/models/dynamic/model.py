@@ -2,10 +2,11 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault, not_yet
-from dynest.models.ccp.decisions import Decisions, ccp_obstacles
+from dynest.models.ccp.obstacles import ccp_obstacles
 from dynest.models.changes import Changes
 from dynest.models.dynamic.align import align_types
 from dynest.models.dynamic.design import DynamicDesign
@@ -27,6 +28,9 @@ from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 from dynest.spec.spec import Spec
+
+if TYPE_CHECKING:
+    from dynest.models.ccp.decisions import Decisions
 
 LARGEST_TABLE = 1_000_000
 
@@ -155,7 +159,9 @@ class DynamicModel:
     def likelihood(self, panel: Panel) -> Likelihood:
         return build_likelihood(self.shop, self.parameters, panel)
 
-    def decisions(self, panel: Panel) -> Decisions:
+    def decisions(self, panel: Panel) -> "Decisions":
+        from dynest.models.ccp.decisions import Decisions  # ml need not wait for it
+
         return Decisions(self.shop, self.parameters, panel)
 
     def design(self, panel: Panel) -> Design:
