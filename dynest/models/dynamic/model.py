@@ -18,7 +18,7 @@ from dynest.models.dynamic.population import Population, regime
 from dynest.models.dynamic.simulate import Simulator
 from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
-from dynest.models.dynamic.tables import panel_table, panel_variables, solution_table
+from dynest.models.dynamic.tables import panel_table, solution_table
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import free_keys
 from dynest.models.protocols import Capability, Likelihood, Output
@@ -48,7 +48,11 @@ class DynamicModel:
 
     @property
     def wanted(self) -> Wanted:
-        structure, simulated = self.structure, [own.name for own in panel_variables(self.structure)]
+        structure = self.structure
+        # By name, since a faulty model's variables may be incomplete.
+        typed = structure.typed_order
+        simulated = [name for kind, names in typed.items() if kind != CHOICE for name in names]
+        simulated += [each.choice.name for each in structure.deciders] * structure.has_choices
         joint = structure.choice if structure.players else None
         observable = [each for each in structure.observable if each is not joint]
         return Wanted(
