@@ -141,10 +141,10 @@ def suggestion(word: str, options: Iterable[str], otherwise: str = "") -> str:
     return f"{otherwise} {listing(options)}." if otherwise and options else ""
 
 
-def listing(names: Iterable[str], most: int = 20) -> str:
+def listing(names: Iterable[str], most: int = 20, between: str = ", ") -> str:
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    return between.join(names[:most]) + more
 
 
 def counted(count: int, noun: str) -> str:

@@ -23,7 +23,8 @@ def assert_exact_gradient(spec, step=1e-5):
         x, values = coordinates.start, model.parameters.values
         exact = likelihood.scores(values).gradient @ coordinates.jacobian(x)
         by_agent = likelihood.weights @ likelihood.agent_scores(values) @ coordinates.jacobian(x)
+        adjoint = likelihood.gradient(values) @ coordinates.jacobian(x)
         numeric = central_differences(lambda x: likelihood.loglik(coordinates.values(x)), x, step)
     assert np.abs(exact).max() > 1e-3
     np.testing.assert_allclose(exact, numeric, rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(by_agent, exact, rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose([by_agent, adjoint], [exact, exact], rtol=1e-8, atol=1e-9)

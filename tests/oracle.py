@@ -170,6 +170,7 @@ class Oracle:
         family = self.model.get("taste_shocks", "none")
         if family == "none":
             return max(values.values()), {max(values, key=values.get): 1.0}
+        family = {"logit": {"scale": 1}} if family == "logit" else family
         if "normal" in family:
             return self.probit(values, self.run(family["normal"]["sd"], names))
         scale = self.run(family["logit"]["scale"], names) if "logit" in family else 1.0

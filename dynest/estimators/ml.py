@@ -4,34 +4,36 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.estimators.ending import End, search_if_asked
-from dynest.estimators.method import Fit, Method, Recipe, check_optimizers
+from dynest.estimators.method import Builder, Fit, Method, Recipe, check_optimizers
 from dynest.estimators.search import Search
 from dynest.estimators.starter import after_starter
 from dynest.inference.covariance import sandwich
 from dynest.models.protocols import Likelihood, Model
-from dynest.optimize.problem import Precision, Slope
+from dynest.optimize.problem import KINKED, Precision, Slope
 from dynest.panel.panel import Panel
 from dynest.results import Status
 from dynest.runtime.journal import Journal
-from dynest.spec.estimator import MlSection
+from dynest.spec.estimator import MlSection, SmlSection
 from dynest.spec.spec import Spec
 
-OPTIMIZERS = ("auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "none")
+OPTIMIZERS = ("auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "alternate", "none")
 
 
 class NegativeLoglik:
-    precision = Precision()
-
     def __init__(self, likelihood: Likelihood, panel: Panel) -> None:
         self.likelihood, self.panel, self.agents = likelihood, panel, len(panel.ids)
         self.size = float(panel.weights[panel.agent].sum())
         self.unit = self.size / len(panel)
+        self.precision = KINKED if likelihood.has_kinks else Precision()
 
     def resampled(self, counts: Floats, estimates: Floats) -> "NegativeLoglik":
-        return NegativeLoglik(self.likelihood.reweighted(counts * self.panel.weights), self.panel)
+        return type(self)(self.likelihood.reweighted(counts * self.panel.weights), self.panel)
 
     def value(self, values: Floats) -> float:
         return -self.likelihood.loglik(values)
+
+    def gradient(self, values: Floats) -> Floats:
+        return -self.likelihood.gradient(values)
 
     def slope(self, values: Floats) -> Slope:
         scores = self.likelihood.scores(values)
@@ -43,18 +45,23 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
 
 
 def estimate_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
-    settings = spec.document.estimator
-    assert isinstance(settings, MlSection)
-    if settings.bootstrap and settings.standard_errors != "bootstrap":
-        journal.warn("estimator.bootstrap has no effect without 'standard_errors: bootstrap'.")
     with journal.timing("build"):
         criterion = build_criterion(spec, model, panel, journal)
-    likelihood = criterion.likelihood
+    return maximize(spec, model, criterion, build_criterion, journal)
+
+
+def maximize(
+    spec: Spec, model: Model, criterion: NegativeLoglik, build: Builder, journal: Journal
+) -> Fit:
+    settings, likelihood, panel = spec.settings, criterion.likelihood, criterion.panel
+    assert isinstance(settings, MlSection | SmlSection)
+    if settings.bootstrap and settings.standard_errors != "bootstrap":
+        journal.warn("estimator.bootstrap has no effect without 'standard_errors: bootstrap'.")
     with journal.timing("solve"):
         likelihood.solve(model.parameters.values)
     check_optimizers(spec, OPTIMIZERS)
     spec, parameters, started = after_starter(spec, model, panel, journal)
-    search = Search(Recipe(build_criterion, spec, panel), criterion, parameters, journal)
+    search = Search(Recipe(build, spec, panel), criterion, parameters, journal)
     status: Status = "evaluated"
     values, covariance, details = parameters.values, None, {}
     if (end := search_if_asked(search, OPTIMIZERS)) is None:
@@ -74,7 +81,9 @@ def estimate_ml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit
     return Fit(status, values, covariance, summary, fit.tables)
 
 
-def _kind_of_errors(settings: MlSection, likelihood: Likelihood, journal: Journal) -> str:
+def _kind_of_errors(
+    settings: MlSection | SmlSection, likelihood: Likelihood, journal: Journal
+) -> str:
     weights, kind = likelihood.weights, settings.standard_errors
     if kind == "auto":
         kind = "sandwich" if likelihood.is_quasi or np.any(weights % 1) else "opg"

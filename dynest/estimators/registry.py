@@ -3,11 +3,12 @@
 from dynest.estimators.ccp import CCP_METHODS
 from dynest.estimators.method import Method
 from dynest.estimators.ml import ML
+from dynest.estimators.sml import SML
 from dynest.estimators.smm import SMM
 from dynest.faults import listing, not_yet, refusal
 from dynest.spec.spec import Spec
 
-METHODS = {method.name: method for method in (ML, SMM)} | CCP_METHODS
+METHODS = {method.name: method for method in (ML, SMM, SML)} | CCP_METHODS
 
 
 def method_of(spec: Spec) -> Method:

@@ -14,7 +14,7 @@ from dynest.faults import InputError
 from dynest.inference.bootstrap import resample_counts
 from dynest.optimize import verdict
 from dynest.optimize.descent import Descent, Run
-from dynest.optimize.problem import Changing, Position
+from dynest.optimize.problem import Changing, Local, Position
 from dynest.optimize.replay import recorded
 from dynest.optimize.start import checked_start, perturbed, scattered
 from dynest.runtime.journal import Journal
@@ -103,7 +103,7 @@ class Search:
         # A rough criterion's slopes differ a little when they are taken afresh.
         slipped = best["measure"] <= self.criterion.precision.passes < here.measure
         # A changing one has forgotten its updates.
-        again = slipped or isinstance(self.criterion, Changing)
+        again = slipped or isinstance(self.criterion, Changing | Local)
         return descent.run(here, stage, start) if again else here
 
     def from_start(self, base: "_Base", stage_number: int, number: int) -> dict[str, Any] | None:

@@ -21,7 +21,8 @@ def after_starter(
 ) -> tuple[Spec, Parameters, dict[str, Any]]:
     """The spec with the stages that remain, their start, and what `results.json` says of it."""
     settings = spec.settings
-    assert isinstance(settings, MlSection)
+    if not isinstance(settings, MlSection):
+        return spec, model.parameters, {}
     first, *rest = settings.optimizer
     if (method := CCP_METHODS.get(first.name)) is None:
         if settings.first_stage is not None:

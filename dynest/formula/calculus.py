@@ -1,10 +1,10 @@
-"""Symbolic derivatives and inverses."""
+"""Symbolic derivatives."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 
 from dynest.formula.evaluate import Bindings, Program
-from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered, substitute, variable
+from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered
 from dynest.formula.operations import Numbers
 
 STEP_OPERATIONS = frozenset(
@@ -27,6 +27,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
     "normcdf": lambda x, y: _density(x),
     "log_normcdf": lambda x, y: apply("exp", -0.5 * (x * x) - y) * (1 / math.sqrt(2 * math.pi)),
     "norminv": lambda x, y: 1 / _density(y),
+    "norminv_exp": lambda x, y: apply("exp", x + 0.5 * (y * y)) * math.sqrt(2 * math.pi),
 }
 
 
@@ -42,6 +43,18 @@ def derivative(root: Expr, name: str) -> Expr:
             flat = all(slope is ZERO for slope in inner)
             slopes[expr] = ZERO if flat else _chain(expr, inner)
     return slopes[root]
+
+
+def partials(expr: Expr) -> list[tuple[Expr, Expr]]:
+    """Each argument with the operation's derivative in it, unless that is 0."""
+    if expr.op in STEP_OPERATIONS:
+        return []
+    found = [
+        (arg, _chain(expr, [ONE if n == position else ZERO for n in range(len(expr.args))]))
+        for position, arg in enumerate(expr.args)
+        if arg.variables and (position == 0 or expr.op != "rouwenhorst")
+    ]
+    return [(arg, partial) for arg, partial in found if partial is not ZERO]
 
 
 def _chain(expr: Expr, inner: list[Expr]) -> Expr:
@@ -107,56 +120,3 @@ class Jacobian:
         """Triples of an output's position, a variable's position and the derivative."""
         values = self._program(bindings)
         return [(*cell, value) for cell, value in zip(self._cells, values, strict=True)]
-
-
-# Each takes the result and gives the argument.
-_INVERSES: dict[str, Callable[[Expr], Expr]] = {
-    "neg": lambda y: -y,
-    "exp": lambda y: apply("log", y),
-    "log": lambda y: apply("exp", y),
-    "sqrt": lambda y: apply("pow", apply("sqrt", y), 4),  # undefined for a negative result
-    "logistic": lambda y: apply("log", y / (1 - y)),
-    "normcdf": lambda y: apply("norminv", y),
-}
-
-
-def solve_for(expr: Expr, name: str, result: Expr) -> Expr | None:
-    """The value of a variable at which `expr` equals `result`, if it is surely the only one."""
-    while expr is not variable(name):
-        if name not in expr.variables:
-            return None
-        slope = derivative(expr, name)
-        if slope is not ZERO and name not in slope.variables and name not in jumps_in([expr]):
-            return (result - substitute(expr, {name: ZERO})) / slope
-        if expr.op in ("where", "index") and name not in expr.args[0].variables:
-            branches = [solve_for(branch, name, result) for branch in expr.args[1:]]
-            solved = [branch for branch in branches if branch is not None]
-            return apply(expr.op, expr.args[0], *solved) if solved == branches else None
-        if (peeled := _peel(expr, name, result)) is None:
-            return None
-        expr, result = peeled
-    return result
-
-
-def _peel(expr: Expr, name: str, result: Expr) -> tuple[Expr, Expr] | None:
-    """Undo the outermost operation, if the variable is on one side of it only."""
-    x, y = expr.args[0], expr.args[-1]
-    if expr.op in _INVERSES:
-        return x, _INVERSES[expr.op](result)
-    if name in x.variables and name in y.variables:
-        return None
-    left = name in x.variables
-    inside, other = (x, y) if left else (y, x)
-    if expr.op == "add":
-        return inside, result - other
-    if expr.op == "sub":
-        return inside, result + other if left else other - result
-    if expr.op == "mul":
-        return inside, result / other
-    if expr.op == "div":
-        return inside, result * other if left else other / result
-    if expr.op == "pow" and not left:
-        return inside, apply("log", result) / apply("log", other)
-    if expr.op == "pow" and inside.op == "exp":
-        return inside.args[0], apply("log", result) / other
-    return None

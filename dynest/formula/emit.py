@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from dynest.runtime.vectors import assume_no_overlap, power_of_two, use_wide_vectors
+from dynest.runtime.vectors import assume_no_overlap, pick, power_of_two, use_wide_vectors
 """
 
 _TAIL_SCALE = 0.2
@@ -26,23 +26,24 @@ _TESTS = {
     "and": "({0} != 0.0) & ({1} != 0.0)",
     "or": "({0} != 0.0) | ({1} != 0.0)",
 }
-_EITHER_UNDEFINED = "math.nan if ({0} != {0}) | ({1} != {1}) else "
+_UNLESS_UNDEFINED = "pick(({{0}} != {{0}}) | ({{1}} != {{1}}), math.nan, {})"
 _TEMPLATES = {
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
     "mul": "{0} * {1}",
+    "scale": "pick(({0} == 0.0) | ({1} == 0.0), 0.0, {0} * {1})",
     "div": "{0} / {1}",
     "neg": "-{0}",
-    "pow": _EITHER_UNDEFINED + "np.power({0}, {1})",
-    "min": _EITHER_UNDEFINED + "({0} if {0} < {1} else {1})",
-    "max": _EITHER_UNDEFINED + "({0} if {0} > {1} else {1})",
+    "pow": _UNLESS_UNDEFINED.format("np.power({0}, {1})"),
+    "min": _UNLESS_UNDEFINED.format("pick({0} < {1}, {0}, {1})"),
+    "max": _UNLESS_UNDEFINED.format("pick({0} > {1}, {0}, {1})"),
     **{name: f"np.{name}({{0}})" for name in ("exp", "log", "sqrt", "abs", "floor", "ceil")},
     "logistic": "1.0 / (1.0 + np.exp(-{0}))",
     "normcdf": f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})",
-    "is_missing": "1.0 if {0} != {0} else 0.0",
-    "not": "math.nan if {0} != {0} else (1.0 if {0} == 0.0 else 0.0)",
-    "where": "math.nan if {0} != {0} else ({1} if {0} != 0.0 else {2})",
-    **{op: f"{_EITHER_UNDEFINED}(1.0 if {test} else 0.0)" for op, test in _TESTS.items()},
+    "is_missing": "pick({0} != {0}, 1.0, 0.0)",
+    "not": "pick({0} != {0}, math.nan, pick({0} == 0.0, 1.0, 0.0))",
+    "where": "pick({0} != {0}, math.nan, pick({0} != 0.0, {1}, {2}))",
+    **{op: _UNLESS_UNDEFINED.format(f"pick({test}, 1.0, 0.0)") for op, test in _TESTS.items()},
 }
 
 
@@ -59,7 +60,7 @@ def emit_operation(op: str, target: str, args: list[str]) -> list[str]:
     if op != "index":
         return [f"{target} = {_TEMPLATES[op].format(*args)}"]
     picks = [
-        f"{target} = {item} if {args[0]} == {n} else {target}" for n, item in enumerate(args[1:])
+        f"{target} = pick({args[0]} == {n}, {item}, {target})" for n, item in enumerate(args[1:])
     ]
     return [f"{target} = math.nan", *picks]
 
@@ -90,12 +91,21 @@ def emit_vectorized(op: str, target: str, args: list[str]) -> list[str]:
     ]
 
 
+def emit_decay(target: str, argument: str) -> list[str]:
+    """exp of a number that is not positive. Far down it is 0, so that no product is subnormal."""
+    return [
+        f"{target}g = {argument}",
+        *_exp(target, f"{target}g"),
+        f"{target} = pick({target}g < -300.0, 0.0, {target})",
+    ]
+
+
 def _exp(target: str, argument: str) -> list[str]:
     x, k = f"{target}x", f"{target}k"
     taylor = [1 / math.factorial(n) for n in range(13)]
     return [
         f"{x} = {argument}",
-        f"{x} = -708.0 if {x} < -708.0 else (709.0 if {x} > 709.0 else {x})",
+        f"{x} = pick({x} < -708.0, -708.0, pick({x} > 709.0, 709.0, {x}))",
         f"{k} = np.floor({x} * {1 / math.log(2)!r} + 0.5)",
         f"{x} -= {k} * {math.log(2)!r}",
         f"{target} = power_of_two({k}) * {_horner(taylor, x)}",

@@ -113,6 +113,7 @@ OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "scale": _scale,  # a product in which zero beats NaN and infinity
     "is_missing": lambda values: np.isnan(values).astype(np.float64),
     "norminv": special.ndtri,
+    "norminv_exp": special.ndtri_exp,
     "log_normcdf": special.log_ndtr,
     # E max(0, x + a standard normal), given x and its cdf, which others need too.
     "excess": lambda x, cdf: x * cdf + np.exp(-0.5 * x * x) * (2 * np.pi) ** -0.5,

@@ -3,6 +3,7 @@
 from dynest.faults import Faults
 from dynest.models.dynamic.compile import compile_structure
 from dynest.models.dynamic.model import DynamicModel
+from dynest.models.dynamic.workshop import check_solution
 from dynest.models.protocols import Model
 from dynest.models.tree.compile import compile_tree
 from dynest.models.tree.model import TreeModel
@@ -25,6 +26,8 @@ def build_model(spec: Spec, journal: Journal) -> Model:
         model = GameModel(spec, compile_game(spec, section, found, journal), journal)
     else:
         model = DynamicModel(spec, compile_structure(spec, section, found, journal), journal)
+    if isinstance(model, DynamicModel):
+        check_solution(spec, model.structure, found)
     if spec.faults or found:
         from dynest.panel.read import data_section_faults  # pandas is slow to import
 

@@ -71,6 +71,8 @@ class Integration:
     quadrature: int | None
     seed: int
     place: Place
+    is_asked: bool = False
+    """Whether `draws` was given for this very integral, and so must not be economized."""
 
     def over_shocks(self, dimensions: int) -> Nodes:
         by_rule = self.draws is None and self.quadrature is not None

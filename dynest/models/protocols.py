@@ -14,7 +14,7 @@ from dynest.spec.parameters import Parameters
 if TYPE_CHECKING:
     from dynest.models.ccp.decisions import Decisions
 
-Capability = Literal["likelihood", "simulation", "choice_probabilities", "known_types"]
+Capability = Literal["likelihood", "simulation", "histories", "choice_probabilities", "known_types"]
 """The last is `choice_probabilities` with nothing latent, so that data show them."""
 DEFAULT_AGENTS = 1000
 
@@ -58,9 +58,16 @@ class Likelihood(Protocol):
     is_quasi: bool
     """Whether some density in it is only an approximation, so that errors need the sandwich."""
 
+    has_kinks: bool
+    """Whether it rests on a maximum over draws, so that its gradient moves in tiny steps."""
+
     def loglik(self, values: Floats) -> float: ...
 
     def scores(self, values: Floats) -> Scores: ...
+
+    def gradient(self, values: Floats) -> Floats:
+        """As that of `scores`, and sooner in a large model."""
+        ...
 
     def agent_scores(self, values: Floats) -> Floats: ...
 
@@ -73,6 +80,18 @@ class Likelihood(Protocol):
         ...
 
     def fit(self, values: Floats) -> Output: ...
+
+
+class LocalLikelihood(Likelihood, Protocol):
+    """One that is simulated at some values, the centre, and is good only near them."""
+
+    def centre_at(self, values: Floats | None) -> None:
+        """And refuse values far from there. After None, it moves to such values by itself."""
+        ...
+
+    def effective_share(self, values: Floats) -> float:
+        """1 at the centre, and falling towards 0 away from it."""
+        ...
 
 
 class Model(Protocol):
@@ -104,6 +123,8 @@ class Model(Protocol):
         ...
 
     def likelihood(self, panel: Panel) -> Likelihood: ...
+
+    def histories(self, panel: Panel) -> LocalLikelihood: ...
 
     def decisions(self, panel: Panel) -> "Decisions":
         """Payoffs, transitions and the family of shocks, with the data's choices by state."""

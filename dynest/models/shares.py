@@ -28,3 +28,15 @@ def share_rows(
 
 def stacked(parts: Sequence[Table]) -> Table:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def overall_first(parts: Sequence[Table]) -> Table:
+    """Of several players or decisions, each of whose tables begins with its overall shares."""
+    sizes = [len(set(part["choice"])) for part in parts]
+    heads = [
+        {k: x[:size] for k, x in part.items()} for part, size in zip(parts, sizes, strict=True)
+    ]
+    tails = [
+        {k: x[size:] for k, x in part.items()} for part, size in zip(parts, sizes, strict=True)
+    ]
+    return stacked([*heads, *tails])

@@ -56,6 +56,11 @@ class Variable:
             return number_text(value)
         return f"'{decode_labels(np.array([value]), self.labels)[0]}'"
 
+    def setting(self, value: float) -> str:
+        """As in "work=part"."""
+        text = self.text(value)
+        return f"{self.name}={text if self.labels is None else text[1:-1]}"
+
     def support_text(self) -> str:
         assert self.support is not None
         texts = [self.text(value) for value in (*self.support[:8], self.support[-1])]
@@ -172,7 +177,7 @@ class Checks:
     ) -> None:
         faults, error = [], InfeasibleError
         for requirement, holds in zip(self.requirements, self._program(bindings), strict=True):
-            if (broken := (holds != 1) & relevant).any():
+            if (fails := holds != 1).any() and (broken := fails & relevant).any():
                 point = first_point(bindings, broken)
                 faults.append(requirement.fault(point, describe(point)))
                 error = requirement.error

@@ -1,6 +1,6 @@
 """Run one stage of a search from one start."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -8,31 +8,32 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
-from dynest.optimize.bhhh import bhhh_steps
 from dynest.optimize.coordinates import Coordinates
 from dynest.optimize.problem import (
+    CLOSE,
+    STRAINED,
     Changing,
     Criterion,
     LeastSquares,
+    Local,
     Position,
     Problem,
     Slope,
     Turn,
 )
-from dynest.runtime.journal import Journal, Report
+from dynest.optimize.rounds import Watch, log_line, one_round
+from dynest.runtime.journal import Journal
 from dynest.spec.estimator import Stage
 from dynest.spec.parameters import Parameters
 
 DEFAULT_ITERATIONS = 1000
 ITERATIONS_A_PARAMETER = {"nelder-mead": 2000, "pounders": 100}
-_HAND_OVER = 1.0
-_FAR = 0.05
-"""A gradient measure above this share of the observations shows a start too poor for BHHH."""
-_ITERATIONS_ON_ONE_SCALE = 30
 _MOST_ROUNDS = 40
 _ROUGHLY = 1e-3
 _LOOSEST = 1e-2
 _MOST_STALLS = 3
+_MOST_CENTRES = 60
+_FAR_OFF = 3.0
 _LOG_HEADING = f"{'iteration':>9} {'criterion':>20} {'gradient measure':>18}"
 
 
@@ -56,6 +57,7 @@ class Descent:
         self.runs: list[Run] = []
         self.is_settled = True
         """False if the updates of a changing criterion stopped short."""
+        self._halts: Callable[[Position], bool] | None = None
 
     def position(self, values: Floats, slope: Slope) -> Position:
         """In coordinates laid afresh around these values."""
@@ -65,15 +67,65 @@ class Descent:
     def run(self, start: Position, stage: Stage, number: int = 1) -> Position:
         if isinstance(self.criterion, Changing):
             return self._in_turns(self.criterion, start, stage, number)
+        if isinstance(self.criterion, Local):
+            return self._recentring(self.criterion, start, stage, number)
         return self._minimum(start, stage, number)
+
+    def _inner(self) -> "Descent":
+        """One that shows no progress, and whose runs are merged into one."""
+        journal = Journal()
+        journal.session = self.journal.session
+        return Descent(self.criterion, self.parameters, journal)
+
+    def _merge(self, runs: list[Run], stage: Stage, number: int, end: Position) -> None:
+        iterations, evaluations = sum(r.iterations for r in runs), sum(r.evaluations for r in runs)
+        self.runs.append(
+            Run(stage.name, number, iterations, evaluations, end.value, runs[-1].exhausted)
+        )
+
+    def _recentring(self, criterion: Local, here: Position, stage: Stage, number: int) -> Position:
+        """The first minimum never ends the search, or it would lean towards the start."""
+        inner, left = self._inner(), stage.max_iterations or _iterations(stage, here)
+        inner._halts = lambda at: criterion.closeness(at.values) < STRAINED
+        name, held, self.is_settled = (
+            "alternate" if stage.name == "auto" else stage.name,
+            None,
+            False,
+        )
+        with self.journal.progress.task(_title(stage, number), None) as report:
+            for turn in range(1, _MOST_CENTRES + 1):
+                criterion.centre_at(here.values)
+                try:
+                    here = self.position(here.values, self.criterion.slope(here.values))
+                except InfeasibleError:  # no new history matches some agent
+                    if held is None:
+                        raise
+                    criterion.centre_at(held)
+                    break
+                least, held = stage.tolerance or self.criterion.precision.aim, here.values
+                # A long way will end at another centre, so it need not end precisely.
+                loose = (
+                    _LOOSEST * here.measure
+                    if turn == 1 or here.measure > _FAR_OFF * len(here.x)
+                    else 0.0
+                )
+                changes = {"name": name, "max_iterations": left, "tolerance": max(least, loose)}
+                here = inner._run_stage(here, stage.model_copy(update=changes), number)
+                left -= inner.runs[-1].iterations
+                report(turn, f"drawing {turn}, criterion {here.value:.4f}")
+                is_whole = turn > 1 and not (loose and here.measure > least)
+                self.is_settled = is_whole and criterion.closeness(here.values) >= CLOSE
+                if self.is_settled or left <= 0:
+                    break
+        criterion.centre_at(None)
+        self._merge(inner.runs, stage, number, here)
+        return here
 
     def _in_turns(
         self, criterion: Changing, start: Position, stage: Stage, number: int
     ) -> Position:
         """Minimize, update the criterion, and so on. All of it counts as one run."""
-        journal, turn, updates, stalls = Journal(), Turn.GOING, 0, 0
-        journal.session = self.journal.session
-        inner = Descent(self.criterion, self.parameters, journal)
+        inner, turn, updates, stalls = self._inner(), Turn.GOING, 0, 0
         least = stage.tolerance or self.criterion.precision.aim
         if number > 1:
             criterion.scatter(number)
@@ -90,11 +142,8 @@ class Descent:
                 )
                 stalls += end.measure > max(least, _LOOSEST)
                 report(updates, f"update {updates}, criterion {end.value:.6f}")
-        self.is_settled, runs = turn == Turn.SETTLED, inner.runs
-        iterations, evaluations = sum(r.iterations for r in runs), sum(r.evaluations for r in runs)
-        self.runs.append(
-            Run(stage.name, number, iterations, evaluations, end.value, runs[-1].exhausted)
-        )
+        self.is_settled = turn == Turn.SETTLED
+        self._merge(inner.runs, stage, number, end)
         return end
 
     def _minimum(self, start: Position, stage: Stage, number: int) -> Position:
@@ -133,21 +182,24 @@ class Descent:
         return end
 
     def _run_stage(self, here: Position, stage: Stage, start: int) -> Position:
-        default = ITERATIONS_A_PARAMETER.get(stage.name, 0) * len(here.x) or DEFAULT_ITERATIONS
         precision, evaluations = self.criterion.precision, 0
         least_gain = (precision.aim if precision.is_rough else 1e-9) * self.criterion.unit
         with self.journal.progress.task(_title(stage, start), None) as report:
             log = self.journal.session.log
-            log(f"{_which(stage, start)}\n{_LOG_HEADING}\n{_log_line(0, here.value, here)}")
-            watch = _Watch(
-                stage.max_iterations or default, stage.tolerance or precision.aim, report, log
+            log(f"{_which(stage, start)}\n{_LOG_HEADING}\n{log_line(0, here.value, here)}")
+            watch = Watch(
+                stage.max_iterations or _iterations(stage, here),
+                stage.tolerance or precision.aim,
+                report,
+                log,
+                self._halts,
             )
             # A stalled search often moves again with fresh scales and coordinates.
             for _ in range(_MOST_ROUNDS):
                 before = here = self.position(here.values, here.slope)
-                if watch.exhausted or here.measure <= watch.tolerance:
+                if watch.is_over or here.measure <= watch.tolerance:
                     break
-                here = _one_round(stage.name, here, watch)
+                here = one_round(stage.name, here, watch)
                 evaluations += here.problem.evaluations
                 if before.value - here.value <= least_gain:
                     break
@@ -160,99 +212,13 @@ class Descent:
         return self.position(here.values, here.slope)
 
 
+def _iterations(stage: Stage, start: Position) -> int:
+    return ITERATIONS_A_PARAMETER.get(stage.name, 0) * len(start.x) or DEFAULT_ITERATIONS
+
+
 def _which(stage: Stage, start: int) -> str:
     return stage.name + (f", start {start} of {stage.starts}" if stage.starts > 1 else "")
 
 
 def _title(stage: Stage, start: int) -> str:
     return f"Estimating ({_which(stage, start)})"
-
-
-def _log_line(iteration: int, value: float, position: Position | None) -> str:
-    return f"{iteration:9d} {value:20.8f}" + (f" {position.measure:18.2e}" if position else "")
-
-
-class _Watch:
-    def __init__(
-        self, limit: int, tolerance: float, report: Report, log: Callable[[str], None]
-    ) -> None:
-        self.log = log
-        self.limit = limit
-        self.tolerance = tolerance
-        self.report = report
-        self.iterations = 0
-
-    @property
-    def exhausted(self) -> bool:
-        return self.iterations >= self.limit
-
-    def __call__(self, value: float, position: Position | None) -> bool:
-        self.iterations += 1
-        self.log(_log_line(self.iterations, value, position))
-        gradient = f", gradient measure {position.measure:.1e}" if position else ""
-        self.report(
-            self.iterations, f"iteration {self.iterations}, criterion {value:.6f}{gradient}"
-        )
-        return self.exhausted or (position is not None and position.measure <= self.tolerance)
-
-
-def _one_round(name: str, here: Position, watch: _Watch) -> Position:
-    # The libraries' optimizers are slow to import, and the usual likelihood needs none.
-    if name == "auto":
-        is_squares = isinstance(here.problem.criterion, LeastSquares)
-        return _auto_for_squares(here, watch) if is_squares else _auto_for_likelihood(here, watch)
-    if name == "bhhh":
-        return _follow(bhhh_steps(here, secant=False), here, watch)
-    from dynest.optimize import library, squares
-
-    if name in ("pounders", "gauss-newton"):
-        return (
-            squares.pounders(here, watch)
-            if name == "pounders"
-            else squares.gauss_newton(here, watch)
-        )
-    return library.minimize(name, here, watch)
-
-
-def _follow(steps: Iterator[Position], here: Position, watch: _Watch) -> Position:
-    for there in steps:
-        here = there
-        if watch(here.value, here):
-            break
-    return here
-
-
-def _until(
-    watch: _Watch, measure: float, most: float = np.inf
-) -> Callable[[float, Position | None], bool]:
-    """A watch that also stops below a gradient measure, or after `most` more iterations."""
-    last = watch.iterations + most
-    return lambda value, at: (
-        watch(value, at) or watch.iterations >= last or bool(at and at.measure <= measure)
-    )
-
-
-def _auto_for_likelihood(here: Position, watch: _Watch) -> Position:
-    here, criterion = _follow(bhhh_steps(here, secant=True), here, watch), here.problem.criterion
-    far = _FAR * criterion.size / criterion.unit
-    if here.measure <= far or watch.exhausted:
-        return here
-    from dynest.optimize.library import minimize
-
-    return minimize("l-bfgs-b", here, _until(watch, far, _ITERATIONS_ON_ONE_SCALE))
-
-
-def _auto_for_squares(here: Position, watch: _Watch) -> Position:
-    from dynest.optimize.squares import full_steps, gauss_newton
-
-    precision = here.problem.criterion.precision
-    if precision.is_rough:
-        here = gauss_newton(here, _until(watch, precision.passes))
-        is_done = watch.exhausted or here.measure <= watch.tolerance
-        return here if is_done else _follow(full_steps(here), here, watch)
-    # With large residuals Gauss-Newton crawls at the end, so secant steps finish for it.
-    if here.measure > _HAND_OVER:
-        here = gauss_newton(here, _until(watch, _HAND_OVER))
-    if watch.exhausted or here.measure <= watch.tolerance:
-        return here
-    return _follow(bhhh_steps(here, secant=True), here, watch)

@@ -47,6 +47,11 @@ class Precision:
     passes: float = 1e-6
     is_rough: bool = False
     """Whether the criterion has jumps, so that its slopes hold only over wide steps."""
+    has_kinks: bool = False
+    """Whether its gradient has tiny jumps, so that second derivatives hold only over wide ones."""
+
+
+KINKED = Precision(1e-5, 1e-3, has_kinks=True)
 
 
 class Criterion(Protocol):
@@ -69,6 +74,13 @@ class LeastSquares(Protocol):
     def residuals(self, values: Floats) -> Floats: ...
 
 
+@runtime_checkable
+class HasGradient(Protocol):
+    """A criterion whose gradient comes sooner without its curvature."""
+
+    def gradient(self, values: Floats) -> Floats: ...
+
+
 class Turn(IntEnum):
     GOING, SETTLED, STUCK = range(3)
 
@@ -82,6 +94,21 @@ class Changing(Protocol):
     def scatter(self, number: int) -> None:
         """Begin elsewhere, for one of several starts."""
         ...
+
+
+CLOSE, STRAINED = 0.9, 0.5
+
+
+@runtime_checkable
+class Local(Protocol):
+    """A criterion that is good only near its centre. A search moves the centre when closeness
+    falls below `STRAINED`, and ends at a minimum that is `CLOSE`."""
+
+    def centre_at(self, values: Floats | None) -> None:
+        """None ends a search, and leaves the centre where it is."""
+        ...
+
+    def closeness(self, values: Floats) -> float: ...
 
 
 class Problem:
@@ -121,6 +148,18 @@ class Problem:
         except InfeasibleError:
             return None
         return position if np.isfinite(position.value + position.curvature.sum()) else None
+
+    def gradient(self, x: Floats) -> Floats | None:
+        """In the coordinates; None where it is undefined."""
+        if not isinstance(self.criterion, HasGradient):
+            return None if (position := self.at(x)) is None else position.gradient
+        try:
+            found = self.criterion.gradient(self.coordinates.values(x)) @ self.coordinates.jacobian(
+                x
+            )
+        except InfeasibleError:
+            return None
+        return found if np.isfinite(found).all() else None
 
     def position(self, x: Floats, slope: Slope) -> "Position":
         jacobian = self.coordinates.jacobian(x)

@@ -15,7 +15,7 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
-from dynest.optimize.problem import Changing, Criterion, LeastSquares, Slope, Squares, Turn
+from dynest.optimize.problem import Changing, Criterion, LeastSquares, Local, Slope, Squares, Turn
 from dynest.runtime.journal import Journal
 from dynest.runtime.warm import Snapshot
 
@@ -28,6 +28,8 @@ _UNDEFINED = np.zeros(0)
 def recorded(criterion: Criterion, name: str, journal: Journal) -> "Recorded":
     if isinstance(criterion, Changing):
         return _RecordedTurns(criterion, name, journal)
+    if isinstance(criterion, Local):
+        return _RecordedLocal(criterion, name, journal)
     kind = _RecordedSquares if isinstance(criterion, LeastSquares) else Recorded
     return kind(criterion, name, journal)
 
@@ -125,6 +127,23 @@ class _RecordedTurns(Recorded):
             return key
 
         self._result("scatter", np.array([float(number)]), scattered)
+
+
+class _RecordedLocal(Recorded):
+    def centre_at(self, values: Floats | None) -> None:
+        def centred(key: Floats) -> Floats:
+            assert isinstance(self.criterion, Local)
+            self.criterion.centre_at(values)
+            return np.zeros(1)
+
+        self._result("centre", np.zeros(0) if values is None else values, centred)
+
+    def closeness(self, values: Floats) -> float:
+        criterion = self.criterion
+        assert isinstance(criterion, Local)
+        return float(
+            self._result("closeness", values, lambda x: np.array([criterion.closeness(x)]))[0]
+        )
 
 
 def _packed(slope: Slope) -> Floats:

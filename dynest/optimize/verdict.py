@@ -10,6 +10,10 @@ from dynest.optimize.problem import COLLINEAR, Position
 
 _INVOLVED = 1e-3
 _CURVES_DOWN = -1e-4
+_WIDE_STEP = 0.1
+"""In standard errors."""
+_FLATTEST = 1e-6
+_KINKS_NOISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -91,20 +95,53 @@ def why_unfinished(start: Position, end: Position, exhausted: bool) -> str:
 
 def hessian(end: Position, inside: Flags) -> Floats | None:
     """Central differences of the exact gradient, one-sided at a bound. None if undefined."""
+    if end.problem.criterion.precision.has_kinks:
+        return _over_wide_steps(end, inside)
     steps = np.minimum(1e-3 * end.scale, 1e-4 * np.maximum(np.abs(end.x), 1.0))
     rows = []
     for column in np.flatnonzero(inside):
         step = steps * (np.arange(len(end.x)) == column)
-        above, below = (end.problem.at(end.x + sign * step) or end for sign in (1, -1))
-        if above.x[column] == below.x[column]:
+        (ahead, above), (behind, below) = (_beside(end, sign * step) for sign in (1, -1))
+        if ahead[column] == behind[column]:
             return None
-        rows.append((above.gradient - below.gradient)[inside] / (above.x - below.x)[column])
+        rows.append((above - below)[inside] / (ahead - behind)[column])
     matrix = np.array(rows).reshape(len(rows), len(rows))
     return (matrix + matrix.T) / 2
 
 
-def is_saddle(end: Position, inside: Flags, second: Floats) -> bool:
-    scale = 1 / np.sqrt(np.diag(end.curvature)[inside])
-    return bool(
-        inside.any() and np.linalg.eigvalsh(second * np.outer(scale, scale))[0] < _CURVES_DOWN
+def _beside(end: Position, step: Floats) -> tuple[Floats, Floats]:
+    """The move made, and the gradient there. Where that is undefined there is no move."""
+    x = end.problem.inside(end.x + step)
+    gradient = end.problem.gradient(x)
+    return (0 * step, end.gradient) if gradient is None else (x - end.x, gradient)
+
+
+def _over_wide_steps(end: Position, inside: Flags) -> Floats | None:
+    """One step along each principal direction, so that the kinks' noise is alike in all."""
+    scale, unit = end.scale[inside], end.problem.criterion.unit
+    sizes, directions = np.linalg.eigh(
+        end.curvature[np.ix_(inside, inside)] * np.outer(scale, scale)
     )
+    basis = scale[:, None] * directions * _WIDE_STEP / np.sqrt(np.maximum(sizes / unit, _FLATTEST))
+    moves, changes = np.zeros((2, *basis.shape))
+    for number, column in enumerate(basis.T):
+        step = np.zeros(len(end.x))
+        step[inside] = column
+        is_clear = np.array_equal(end.problem.inside(end.x + step), end.x + step)
+        move, gradient = _beside(end, step if is_clear else -step)
+        moves[number], changes[number] = move[inside], (gradient - end.gradient)[inside]
+    # Symmetry is imposed in those directions' units too.
+    moves = np.linalg.solve(basis, moves.T).T
+    if np.linalg.matrix_rank(moves) < len(moves):
+        return None
+    matrix, back = np.linalg.solve(moves, changes @ basis), np.linalg.inv(basis)
+    return back.T @ (matrix + matrix.T) @ back / 2
+
+
+def is_saddle(end: Position, inside: Flags, second: Floats) -> bool:
+    if not inside.any():
+        return False
+    scale = np.outer(*[1 / np.sqrt(np.diag(end.curvature)[inside])] * 2)
+    if end.problem.criterion.precision.has_kinks:
+        second = second + _KINKS_NOISE * end.curvature[np.ix_(inside, inside)]
+    return bool(np.linalg.eigvalsh(second * scale)[0] < _CURVES_DOWN)

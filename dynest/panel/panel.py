@@ -52,6 +52,8 @@ class Panel:
     period: Ints
     lines: Ints
     columns: Mapping[str, Column]
+    is_sample: bool = False
+    """Whether a study simulated it."""
 
     def __len__(self) -> int:
         return len(self.agent)

@@ -22,6 +22,8 @@ _FACTS = {
     "replications": "Replications",
     "weighting": "Weighting",
     "smoothing": "Smoothing",
+    "bandwidth": "Bandwidth",
+    "n_histories": "Histories",
     "n_replications": "Samples",
     "sample": "Sample",
     "n_agents": "Agents",
@@ -57,6 +59,14 @@ def facts(results: Results) -> Iterator[tuple[str, str]]:
     if first := results.summary.get("first_stage"):
         cells = "{cells:,} cells, {empty:,} empty, {deterministic:,} deterministic".format(**first)
         yield "First stage", f"{first['kind']}; {cells}"
+    if found := results.summary.get("histories"):
+        yield "Effective histories", f"{found['median_per_agent']:,.1f} for the median agent"
+    if "rmse" in (found := results.summary.get("interpolation", {})):
+        error = (
+            f"{found['rmse']:.4g} outside its sample, {found['relative_error']:.2f} of the shocks'"
+            " s.d."
+        )
+        yield "Interpolation error", error
     if start := results.summary.get("start"):
         yield "Started from", start["method"]
     if (played := results.summary.get("equilibrium")) and played["stable"] is not None:
@@ -163,8 +173,16 @@ def sections(results: Results) -> Iterator[Section]:
 def choice_shares(results: Results) -> pd.DataFrame | None:
     """Simulated shares, (period, choice), with a column also for a choice that nobody takes."""
     panel, model = results.tables.get("panel"), results.spec.document.model
-    if panel is None or isinstance(model, TreeSection) or not model.choices:
+    if panel is None or isinstance(model, TreeSection) or not (model.choices or model.decisions):
         return None
+    if model.decisions:
+        parts = [
+            pd.crosstab(panel["period"], panel[name], normalize="index").rename(
+                columns=lambda x, name=name: f"{name}={x if isinstance(x, str) else f'{x:.12g}'}"
+            )
+            for name in model.decisions
+        ]
+        return pd.concat(parts, axis=1).sort_index()
 
     def shares(suffix: str) -> pd.DataFrame:
         counts = panel.groupby(["period", f"choice{suffix}"]).size().unstack(fill_value=0)

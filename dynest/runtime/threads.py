@@ -6,6 +6,7 @@ used from other threads. BLAS is held to one thread because its sums depend on t
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ import numpy as np
 
 Piece = TypeVar("Piece")
 
+_sharing = threading.local()
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -65,6 +67,7 @@ def run_each(
     work: Callable[[Piece], None], pieces: Sequence[Piece], in_parallel: bool = True
 ) -> None:
     """Call `work` on every piece. If some fail, raise the error of the first in order."""
+    in_parallel = in_parallel and not getattr(_sharing, "is_busy", False)
     if not in_parallel or len(pieces) <= 1 or (threads := min(thread_count(), len(pieces))) == 1:
         for piece in pieces:
             work(piece)
@@ -73,12 +76,14 @@ def run_each(
     errors: dict[int, BaseException] = {}
 
     def drain() -> None:
+        _sharing.is_busy = True  # work inside a piece stays on its thread
         with np.errstate(all="ignore"):
             while not errors and (position := next(queue, None)) is not None:
                 try:
                     work(pieces[position])
                 except BaseException as error:
                     errors[position] = error
+        _sharing.is_busy = False
 
     pool = _pool(os.getpid(), thread_count() - 1)
     helpers = [pool.submit(drain) for _ in range(threads - 1)]

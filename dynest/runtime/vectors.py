@@ -36,6 +36,15 @@ def _power_of_two(typing_context: Any, exponent: Any) -> Any:
     return types.float64(types.float64), generate
 
 
+def _select(typing_context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(*args)
+
+    return types.float64(types.boolean, types.float64, types.float64), generate
+
+
+pick = intrinsic(_select)
+"""`a if condition else b` with no branch. numba takes long to compile many branches."""
 use_wide_vectors = intrinsic(_widen)
 assume_no_overlap = intrinsic(_keep_apart)
 """Promises that the calling kernel's arrays share no memory."""

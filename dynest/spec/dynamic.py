@@ -122,6 +122,43 @@ class Outcome(Section):
     when: Formula = "1"
 
 
+class Measurement(Section):
+    """How a variable is misreported, and how often it is not reported at all."""
+
+    normal: Formula | None = Field(default=None, description="The s.d. of an added error.")
+    lognormal: Formula | None = Field(default=None, description="The s.d. of the error in logs.")
+    misclassified: Formula | None = Field(
+        default=None, description="The chance that a report is not drawn from the period's shares."
+    )
+    shift: Formula | None = Field(default=None, description="Of a falsely reported amount's mean.")
+    missing: Formula | None = Field(default=None, description="The chance of a simulated blank.")
+
+    @model_validator(mode="after")
+    def _one_error(self) -> Self:
+        at_most_one(self, "normal", "lognormal", "misclassified")
+        if self.shift is not None and self.normal is None and self.lognormal is None:
+            raise ValueError("has 'shift', which goes only with normal or lognormal")
+        if not self.model_fields_set:
+            raise ValueError("needs normal, lognormal, misclassified or missing")
+        return self
+
+
+class Lookup(Section):
+    by: Formula
+    values: dict[str, Definition] = Field(min_length=1)
+
+
+class VectorProcess(Section):
+    """x' = constant + matrix x + sd e. Each entry is a list, or a formula whose value is one."""
+
+    states: tuple[Text, ...] = Field(min_length=1)
+    initial: Definition
+    constant: Definition
+    matrix: Definition = Field(description="A row for each equation.")
+    sd: Definition
+    correlations: Definition | None = Field(default=None, description="Of e, as a matrix.")
+
+
 class LogitTastes(Section):
     scale: Formula = "1"
 
@@ -182,11 +219,13 @@ class DynamicKeys(Section):
     taste_shocks: _ShortTastes = Field(default_factory=Tastes)
     define: dict[str, Definition] = {}
     outcomes: dict[str, _ShortOutcome] = {}
-    decisions: NotYet = None
-    available: NotYet = None
-    payoff: NotYet = None
+    decisions: dict[str, ValueSet] = Field(default={}, description="Taken jointly.")
+    available: Formulas | None = Field(default=None, description="Conditions on the decisions.")
+    payoff: Formula | None = Field(default=None, description="Of the decisions.")
+    tables: dict[str, Lookup] = {}
+    autoregressions: dict[str, VectorProcess] = {}
+    measurement: dict[str, Measurement] = {}
     controls: NotYet = None
-    measurement: NotYet = None
 
     def keys_of(self, group: str, name: str) -> Keys:
         """Where a state, trait, shock or event is typed."""

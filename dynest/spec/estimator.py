@@ -2,14 +2,23 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from dynest.spec.fields import Count, Formula, Positive, Section, Text, short_form
 
 Starter = Literal["ccp_qml", "ccp_md", "ccp_msm", "ccp_em", "npl"]
 """Estimators that can be the first stage of `ml`."""
 OptimizerName = Literal[
-    "auto", "bhhh", "bfgs", "l-bfgs-b", "nelder-mead", "gauss-newton", "pounders", "none", Starter
+    "auto",
+    "bhhh",
+    "bfgs",
+    "l-bfgs-b",
+    "nelder-mead",
+    "alternate",
+    "gauss-newton",
+    "pounders",
+    "none",
+    Starter,
 ]
 _SPELLINGS = {
     "lbfgsb": "l-bfgs-b",
@@ -73,18 +82,6 @@ ShortFirstStage = Annotated[
 ]
 
 
-class MlSection(Section):
-    """Full-solution maximum likelihood."""
-
-    method: Literal["ml"] = "ml"
-    optimizer: Stages = Field(default_factory=lambda: (Stage(),))
-    standard_errors: Literal["auto", "opg", "hessian", "sandwich", "bootstrap", "none"] = "auto"
-    bootstrap: Resamples | None = Field(default=None, description="Resamples of agents.")
-    first_stage: ShortFirstStage | None = Field(
-        default=None, description="For a CCP estimator that gives the starting values."
-    )
-
-
 class Weighting(Section):
     kind: Literal["identity", "diagonal", "optimal", "file"] = "file"
     file: Text | None = None
@@ -111,6 +108,42 @@ _ShortWeighting = Annotated[Weighting, short_form(lambda kind: {"kind": kind}, s
 _ShortSmoothing = Annotated[Smoothing, short_form(lambda kind: {"kind": kind}, str | Smoothing)]
 
 
+class _LikelihoodKeys(Section):
+    optimizer: Stages = Field(default_factory=lambda: (Stage(),))
+    standard_errors: Literal["auto", "opg", "hessian", "sandwich", "bootstrap", "none"] = "auto"
+    bootstrap: Resamples | None = Field(default=None, description="Resamples of agents.")
+    draws: Count | None = Field(
+        default=None, description="Of the normal shocks, for each choice's probability."
+    )
+    smoothing: _ShortSmoothing = Field(
+        default_factory=lambda: Smoothing(kind="auto"),
+        description="Of the choice, in a model without taste shocks.",
+    )
+
+    @field_validator("smoothing")
+    @classmethod
+    def _is_smooth(cls, smoothing: Smoothing) -> Smoothing:
+        if smoothing.kind not in ("auto", "logistic"):
+            raise ValueError("must be auto or {logistic: width} for a likelihood")
+        return smoothing
+
+
+class MlSection(_LikelihoodKeys):
+    """Full-solution maximum likelihood."""
+
+    method: Literal["ml"] = "ml"
+    first_stage: ShortFirstStage | None = Field(
+        default=None, description="For a CCP estimator that gives the starting values."
+    )
+
+
+class SmlSection(_LikelihoodKeys):
+    """The likelihood from simulated histories, with misreported and missing data."""
+
+    method: Literal["sml"]
+    histories: Annotated[Count, Field(ge=10)] = Field(default=10_000, description="In all.")
+
+
 class SmmSection(Section):
     """The simulated method of moments."""
 
@@ -123,7 +156,7 @@ class SmmSection(Section):
     standard_errors: Literal["auto", "sandwich", "bootstrap", "none"] = "auto"
 
 
-LaterMethod = Literal["indirect", "sml"]
+LaterMethod = Literal["indirect"]
 
 
 class LaterEstimator(Section):

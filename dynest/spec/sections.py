@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import AliasChoices, Field, StrictBool, model_validator
 
 from dynest.spec.ccp import (
     EmSection,
@@ -14,13 +14,12 @@ from dynest.spec.ccp import (
 )
 from dynest.spec.decision_tree import TreeSection
 from dynest.spec.dynamic import DynamicSection
-from dynest.spec.estimator import LaterEstimator, MlSection, SmmSection
+from dynest.spec.estimator import LaterEstimator, MlSection, SmlSection, SmmSection
 from dynest.spec.fields import (
     Bound,
     Count,
     Formula,
     NotNegative,
-    NotYet,
     Number,
     Positive,
     Section,
@@ -64,6 +63,22 @@ class ParameterSection(Limits):
         return self
 
 
+class InterpolationSection(Section):
+    states: Count = Field(
+        default=500,
+        validation_alias=AliasChoices("states", "points"),
+        description="Those of each period in which the expected maximum is computed.",
+    )
+    degree: Annotated[Count, Field(le=8)] | None = Field(
+        default=None, description="Of the polynomial. By default it follows 'states'."
+    )
+
+
+_ShortInterpolation = Annotated[
+    InterpolationSection, short_form(lambda count: {"states": count}, int | InterpolationSection)
+]
+
+
 class SolutionSection(Section):
     draws: Count | None = Field(
         default=None, description="Quasi-random draws of the normal shocks."
@@ -74,7 +89,7 @@ class SolutionSection(Section):
     tolerance: Positive | None = Field(
         default=None, description="On the Bellman equation's residual."
     )
-    interpolation: NotYet = None
+    interpolation: _ShortInterpolation | None = None
     equilibrium: EquilibriumSection | None = None
 
 
@@ -124,6 +139,7 @@ _ShortParameter = Annotated[ParameterSection, short_form(_bare_value, float | Pa
 _Estimator = (
     MlSection
     | SmmSection
+    | SmlSection
     | QmlSection
     | MdSection
     | MsmSection

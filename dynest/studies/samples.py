@@ -46,4 +46,4 @@ def read_sample(
         section = section.model_copy(update={"weight": _WEIGHT})
     file = DataFile(Path("the simulated sample"), "", frame, np.arange(2, len(frame) + 2))
     reading = replace(spec, document=spec.document.model_copy(update={"data": section}))
-    return build_panel(reading, file, model.wanted, journal)
+    return replace(build_panel(reading, file, model.wanted, journal), is_sample=True)

@@ -4,10 +4,11 @@ import pickle
 import numpy as np
 import pytest
 
-from dynest.formula.calculus import derivative, solve_for
+from dynest.formula.calculus import derivative
 from dynest.formula.emit import PRELUDE, emit_number, emit_operation, emit_vectorized
 from dynest.formula.evaluate import cause_of_undefined, evaluate
 from dynest.formula.expr import ordered, variable
+from dynest.formula.inverse import solve_for
 from dynest.formula.operations import OPERATIONS
 from dynest.formula.resolve import Scalar, resolve
 from dynest.formula.split import Splitter
@@ -152,7 +153,9 @@ def run_emitted(formula, point):
         else:
             lines.append(f"{name[node]} = {emit_number(point.get(node.name, node.value))}")
     namespace = {}
-    exec("\n".join([PRELUDE, *lines]), namespace)
+    exec(PRELUDE, namespace)
+    namespace["pick"] = lambda test, a, b: a if test else b  # the real one runs only compiled
+    exec("\n".join(lines), namespace)
     return namespace[name[formula]]
 
 

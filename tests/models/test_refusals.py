@@ -182,8 +182,7 @@ def test_traits_must_be_given_and_constant(refused):
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ({"model__taste_shocks": "none"}, "without taste shocks is not supported yet"),
-        ({"estimator": {"method": "sml"}}, "'method: sml' is not supported yet"),
+        ({"model__taste_shocks": "none"}, "no shock moves these choices"),
         ({"model__choices__work__available": "exper < 9 * gain"}, "'gain' cannot be estimated"),
         (
             {

@@ -113,11 +113,9 @@ def test_unreadable_specs_get_a_short_refusal(text, expected, refused):
         ({"model__horizon": "infinte"}, "or 'infinite'"),
         ({"model__horizon": 2.5}, "whole number"),
         ({"model__discount": None}, "needs 'discount'"),
-        ({"model__decisions": {"a": [0, 1]}}, "'decisions' is not supported yet"),
-        ({"model__measurement": {"a": 1}}, "'measurement' is not supported yet"),
+        ({"model__decisions": {"a": [0, 1]}}, "give 'choices' or 'decisions', not both"),
         ({"model__controls": {"a": 1}}, "'controls' is not supported yet"),
         ({"model__states__exper__grid": {"to": 1}}, "'grid' is not supported yet"),
-        ({"solution__interpolation": 200}, "'interpolation' is not supported yet"),
         ({"model__kind": "python"}, "'kind: python' is not supported yet"),
     ],
 )

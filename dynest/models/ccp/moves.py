@@ -8,7 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from dynest.arrays import Floats, Ints
-from dynest.models.dynamic.bellman import Bellman, Branching
+from dynest.models.dynamic.ahead import Branching
+from dynest.models.dynamic.bellman import Bellman
 from dynest.models.dynamic.linear import PolicySystem
 from dynest.models.dynamic.space import Layer
 from dynest.models.dynamic.transition import MANY_BRANCHES, Transition

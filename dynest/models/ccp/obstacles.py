@@ -16,6 +16,10 @@ def ccp_obstacles(spec: Spec, structure: Structure, known_types: bool) -> list[F
     if isinstance(structure.family, NoTastes):
         message = "choice probabilities can be inverted only under additive taste shocks"
         found.append(Fault(message, place, "Add 'taste_shocks: logit', or use 'method: smm'."))
+    if spec.document.solution.interpolation:
+        message = "choice probabilities need every state listed, which interpolation does not do"
+        hint = "Remove it, or use 'method: ml'."
+        found.append(Fault(message, spec.key_place("solution", "interpolation"), hint))
     formulas = [x for each in alternatives for x in (each.payoff, each.available)]
     for name in map(name_of, keys_in(formulas, "normal")):
         message = (

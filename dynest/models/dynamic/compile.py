@@ -1,7 +1,7 @@
 """Compile the `model` section of `kind: dynamic` into a structure, finding all its faults."""
 
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar, Value
 from dynest.formula.syntax import KEYWORDS, NAME
 from dynest.models.distributions import ValueList, listed_labels, lottery
+from dynest.models.dynamic.autoregression import compile_process
+from dynest.models.dynamic.decisions import DecisionCompiler
 from dynest.models.dynamic.kinds import WHY_NOT, Timeline
+from dynest.models.dynamic.lookup import compile_table
+from dynest.models.dynamic.measurement import with_measurement
 from dynest.models.dynamic.normals import cholesky, unexplained
 from dynest.models.dynamic.states import StateCompiler
 from dynest.models.dynamic.structure import (
@@ -36,7 +40,7 @@ from dynest.spec.spec import Spec
 MAX_HORIZON = 100_000
 MAX_ESTIMATED_DISCOUNT = 0.99999
 _SECTIONS = {"trait": "traits", "shock": "shocks", "event": "events"}
-_IN_TABLES = ("trait", "state", "choice", "outcome", "event")
+_IN_TABLES = ("trait", "state", "choice", "decision", "outcome", "event")
 
 
 def compile_structure(
@@ -44,7 +48,7 @@ def compile_structure(
 ) -> Structure:
     """The result is usable only if no fault was added."""
     compiler = Compiler(spec, section, faults)
-    structure = compiler.structure()
+    structure = with_measurement(compiler.structure(), section.measurement)
     compiler.scope.finish(journal.warn)
     return structure
 
@@ -57,8 +61,8 @@ class Compiler:
         self.scope = ModelScope(spec, faults, WHY_NOT)
         self.finite = self.model.horizon != "infinite"
         self.timeline = Timeline(self.finite)
-        self.choice_names = sorted(self.model.choices)
-        self.choice = choice_variable(self.choice_names)
+        self.decisions = DecisionCompiler(self.scope, section)
+        self.decisions.check_keys()
         self.states = {
             n: StateCompiler(self.scope, section, self.timeline, n)
             for n in sorted(self.model.states)
@@ -68,6 +72,14 @@ class Compiler:
         self.outcome_value = cache(self._outcome_value)
         self.declare_names()
 
+    @cached_property
+    def choice_names(self) -> list[str]:
+        return self.decisions.names or sorted(self.model.choices)
+
+    @cached_property
+    def choice(self) -> Variable:
+        return choice_variable(self.choice_names)
+
     def declare_names(self) -> None:
         scope, model = self.scope, self.model
         scope.declare(PERIOD, "built-in", None, lambda: Scalar(variable(PERIOD)))
@@ -75,7 +87,7 @@ class Compiler:
             scope.declare(
                 CHOICE, "built-in", None, lambda: Scalar(self.choice.value, self.choice.labels)
             )
-        for position, name in enumerate(self.choice_names):
+        for position, name in enumerate(sorted(model.choices)):
             if NAME.fullmatch(name) and name not in KEYWORDS:
                 taken = partial(Scalar, apply("eq", variable(CHOICE), position))
                 scope.declare(name, "choice", ("model", "choices", name), taken)
@@ -86,6 +98,18 @@ class Compiler:
                 )
         for name, state in self.states.items():
             scope.declare(name, "state", model.keys_of("states", name), state.scalar)
+        for name in model.decisions:
+            keys = ("model", "decisions", name)
+            scope.declare(name, "decision", keys, partial(self.decisions.scalar, name))
+        for name, table in model.tables.items():
+            make = partial(compile_table, scope, name, table)
+            scope.declare(name, "definition", ("model", "tables", name), make)
+        for group, process in model.autoregressions.items():
+            for position, name in enumerate(process.states):
+                typed = ("model", "autoregressions", group, "states", position)
+                scope.declare(
+                    name, "state", typed, partial(Scalar, variable(key_of("state", name)))
+                )
         for kind, section in _SECTIONS.items():
             for name in getattr(model, section):
                 scope.declare(
@@ -101,7 +125,7 @@ class Compiler:
                     ("model", "outcomes", name),
                     partial(self.outcome_value, name),
                 )
-        for section in ("states", "traits", "events", "outcomes"):
+        for section in ("states", "traits", "events", "outcomes", "decisions"):
             if "id" in getattr(model, section):
                 message = "'id' is the name of the agent's column in data; choose another"
                 self.faults.add(message, self.spec.key_place(*model.keys_of(section, "id")))
@@ -109,6 +133,7 @@ class Compiler:
                 if isinstance(values := getattr(entry, "values", None), tuple):
                     scope.labels.update(listed_labels(values, scope) or ())
         scope.labels.update(self.choice.labels or ())
+        scope.labels.update(*(own.labels or () for own in self.decisions.variables))
 
     def site(self, kind: str, name: str) -> Site:
         return Site(self.model.keys_of(_SECTIONS[kind], name), f"the {kind} '{name}'")
@@ -168,7 +193,9 @@ class Compiler:
         starts = {name: state.start() for name, state in self.states.items()}
         at_entry = len(scope.requirements)
         states = tuple(state.compile(starts[name]) for name, state in self.states.items())
-        normals = self.normals()
+        for name, process in sorted(self.model.autoregressions.items()):
+            states += tuple(compile_process(scope, name, process))
+        normals, alternatives = self.normals(), self.alternatives()
         moves = [state.move for state in states if state.move]
         family, settings = compile_tastes(
             scope, self.model.taste_shocks, self.choice_names, self.timeline.at_entry
@@ -187,7 +214,7 @@ class Compiler:
             correlations=self.correlations(normals),
             events=self.lotteries("event", moves),
             choice=self.choice,
-            alternatives=self.alternatives(),
+            alternatives=alternatives,
             family=family,
             family_settings=settings,
             outcomes=tuple(self.outcome(name) for name in sorted(self.model.outcomes)),
@@ -196,10 +223,20 @@ class Compiler:
             structural=scope.structural,
             bounds=scope.bounds,
             point=scope.point,
-            typed_order={kind: tuple(getattr(self.model, f"{kind}s")) for kind in _IN_TABLES},
+            typed_order=self.typed_order(alternatives),
             place=self.spec.key_place("model", "states"),
             scope=scope,
+            decisions=self.decisions.variables,
         )
+
+    def typed_order(self, alternatives: tuple[Alternative, ...]) -> dict[str, tuple[str, ...]]:
+        typed = {kind: tuple(getattr(self.model, f"{kind}s")) for kind in _IN_TABLES}
+        typed["state"] += tuple(
+            n for each in self.model.autoregressions.values() for n in each.states
+        )
+        if self.decisions.names:
+            typed[CHOICE] = tuple(each.name for each in alternatives if each.available is not ZERO)
+        return typed
 
     def horizon(self) -> int | None:
         if not self.finite:
@@ -212,7 +249,7 @@ class Compiler:
 
     def discount(self, horizon: int | None) -> Expr:
         if self.model.discount is None:
-            if horizon != 1 and self.model.choices:
+            if horizon != 1 and self.choice_names:
                 place = self.spec.key_place("model")
                 self.faults.add("'model' needs 'discount'", place, "For myopic agents it is 0.")
             return ZERO
@@ -282,6 +319,8 @@ class Compiler:
         return found
 
     def alternatives(self) -> tuple[Alternative, ...]:
+        if self.decisions.names:
+            return tuple(self.decisions.alternatives(self.timeline.at_choice))
         if not self.model.choices:
             place = self.spec.key_place("model")
             return (Alternative("", ZERO, ONE, "1", place, place),)

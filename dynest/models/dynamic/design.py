@@ -11,17 +11,18 @@ from dynest.formula.calculus import jumps_in
 from dynest.formula.evaluate import evaluate
 from dynest.formula.expr import apply, variable
 from dynest.formula.resolve import Scalar
+from dynest.models.dynamic.entry import Cohort
+from dynest.models.dynamic.guide import ExactGuide, Guide
 from dynest.models.dynamic.latent import Types
 from dynest.models.dynamic.observed import observe, with_grids_from_data
 from dynest.models.dynamic.recorder import Calendar, Recorder
+from dynest.models.dynamic.reporter import Reporter
 from dynest.models.dynamic.simulate import Simulator
-from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.spread import Arcs, Spreader, TooManyRowsError
 from dynest.models.dynamic.structure import CHOICE, PERIOD
-from dynest.models.dynamic.workshop import Planner, Workshop
+from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import free_keys, keys_in, point_of
 from dynest.models.samples import Categories, Copies, PanelRows, blanks_to_copy
-from dynest.models.taste.family import NoTastes
 from dynest.panel.panel import Panel
 from dynest.runtime.memory import memory_limit, require_memory
 from dynest.runtime.streams import Draws
@@ -66,7 +67,7 @@ class DynamicDesign:
             own.name: Scalar(variable(own.name), own.labels) for own in structure.observable
         }
         self.vocabulary: Mapping[str, Scalar] = vocabulary
-        groupings = [PERIOD, *(s.variable.name for s in structure.states)]
+        groupings = [PERIOD, *(s.variable.name for s in structure.states if not s.innovation)]
         groupings += [t.variable.name for t in structure.traits if t.lottery and not t.latent]
         order = choices if structure.players else structure.typed_order[CHOICE]
         titles = {float(codes[name]): name for name in order}
@@ -80,13 +81,13 @@ class DynamicDesign:
     def _is_ar1(self, name: str) -> bool:
         return any(state.ar1 and state.variable.name == name for state in self.structure.states)
 
-    @cached_property
-    def space(self) -> Space:
-        return self.shop.space(self.types.cohort(self.panel.first_rows))
+    @property
+    def entrants(self) -> Cohort:
+        return self.types.cohort(self.panel.first_rows)
 
     @cached_property
-    def solver(self) -> Planner:
-        return self.shop.planner(self.space)
+    def guide(self) -> Guide:
+        return self.shop.guide(self.entrants)
 
     def _blanks(self, names: frozenset[str]) -> dict[str, Flags]:
         """By row of the data, for the variables that have blanks."""
@@ -132,7 +133,8 @@ class DynamicDesign:
         agents = np.tile(np.arange(len(self.first)), count)
         calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
         draws = Draws(self.shop.seed, purpose, len(agents), keep=purpose == "copies")
-        simulator = Simulator(self.solver.space, calendar, draws, names)
+        reporter = Reporter(structure, draws, blanks=False, builds=True)
+        simulator = Simulator(self.shop.laws, calendar, draws, names, reporter)
         blanks = {name: np.tile(blank, count) for name, blank in self._blanks(names).items()}
         gapless = len(self.slots) == self.calendar.n_slots
         kept = (
@@ -144,7 +146,7 @@ class DynamicDesign:
         def copy(values: Floats) -> PanelRows:
             point = point_of(self.parameters, values)
             starts = self.types.pick(point, agents, draws)
-            table = simulator.run(point, self.solver.continuations(point, self.last.max()), starts)
+            table = simulator.run(point, self.guide.terrain(point, self.last.max()), starts)
             columns = {name: np.asarray(table[name][kept], dtype=np.float64) for name in names}
             columns.update(
                 {name: np.where(blank, np.nan, columns[name]) for name, blank in blanks.items()}
@@ -160,11 +162,16 @@ class DynamicDesign:
             for own in structure.observable
             if keys_in([own.value], "normal") or own.value.variables & self.free
         )
-        sharp = isinstance(structure.family, NoTastes) and len(structure.alternatives) > 1
+        sharp = structure.is_sharp
         if smoothing.kind == "integrate" and sharp:
             hint = "Use 'smoothing: none' or {logistic: width}, or add taste shocks."
             raise refusal("'integrate' needs taste shocks to integrate over", place, hint)
-        if smoothing.kind != "none" and not (smoothing.kind == "auto" and sharp):
+        unlisted = "interpolation" if self.shop.settings.interpolation else None
+        if obstacle := "misclassified reports" if structure.misclassified else unlisted:
+            if smoothing.kind not in ("auto", "none"):
+                message = f"moments cannot be smoothed in a model with {obstacle}"
+                raise refusal(message, place, "Use 'smoothing: none'.")
+        elif smoothing.kind != "none" and not (smoothing.kind == "auto" and sharp):
             asked = smoothing.kind != "auto"
             most_rows = (
                 memory_limit() / (80.0 * (len(names) + reach + 6)) if asked else MOST_ROWS_UNASKED
@@ -226,8 +233,10 @@ class DynamicDesign:
         unit_of_agent, agents = self._units(blanks, count if single else None)
         calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
         draws = Draws(self.shop.seed, "copies", len(agents), keep=True) if single else None
+        assert isinstance(self.guide, ExactGuide)
+        planner = self.guide.planner
         spreader = Spreader(
-            self.solver.space, calendar, Recorder(self.shop.laws, names), draws, width, self.free
+            planner.space, calendar, Recorder(self.shop.laws, names), draws, width, self.free
         )
         starts = self.types.coordinates(self.panel.first_rows[agents])
         row_of_slot = np.full(self.calendar.n_slots, -1)
@@ -239,7 +248,7 @@ class DynamicDesign:
             point, limit = point_of(self.parameters, values), next(limits, np.inf)
             priors = self.types.priors(point)[agents]
             parts = spreader.run(
-                point, self.solver.continuations(point, self.last.max()), starts, priors, limit
+                point, planner.continuations(point, self.last.max()), starts, priors, limit
             )
             links = {
                 key: np.concatenate([part[key] for part in parts])

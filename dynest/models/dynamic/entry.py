@@ -58,7 +58,10 @@ def possible_starts(structure: Structure, nodes: Nodes) -> Cohort:
             kept = np.broadcast_to(chance != 0, draws.shape)
             columns, draws = {key: column[kept] for key, column in columns.items()}, draws[kept]
         bindings = {**structure.point, **columns, PERIOD: np.float64(0)}
-        columns[item.variable.key], count = _codes(structure, item, bindings, draws), len(draws)
+        columns[item.variable.key], count = (
+            codes_at_entry(structure, item, bindings, draws),
+            len(draws),
+        )
     return _cohort(structure, columns, np.zeros(count, dtype=np.int64))
 
 
@@ -74,11 +77,13 @@ def draw_starts(
             drawn = (
                 chances.draw(bindings, draws("uniform", key)) if chances else draws("normal", key)
             )
-            columns[key] = _codes(structure, item, bindings, drawn)
+            columns[key] = codes_at_entry(structure, item, bindings, drawn)
     return _cohort(structure, {**point, **columns}, period)
 
 
-def _codes(structure: Structure, item: Trait | State, bindings: Bindings, draws: Floats) -> Floats:
+def codes_at_entry(
+    structure: Structure, item: Trait | State, bindings: Bindings, draws: Floats
+) -> Floats:
     if isinstance(item, Trait):
         if item.lottery or item.latent:
             return draws

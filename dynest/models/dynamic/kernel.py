@@ -1,180 +1,125 @@
-"""A compiled loop for the expected maximum over normal draws, in models with no taste shocks.
+"""A compiled loop for the expected maximum over normal draws, in models with no taste shocks."""
 
-Each value is split by what it depends on. Parts that depend on parameters or draws alone come
-in as arrays, parts that depend on the state are computed once a state, and the rest once a
-state and draw. Parameter values are never written into the code, so it is compiled once.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from dynest.arrays import Floats
-from dynest.formula.emit import PRELUDE, emit_number, emit_operation, indented
 from dynest.formula.evaluate import Bindings, Program
-from dynest.formula.expr import ONE, Expr, apply, ordered, variable, variables_of
-from dynest.formula.split import Splitter
+from dynest.formula.operations import Numbers
+from dynest.formula.pullback import Pullback
+from dynest.models.dynamic.kernel_source import SIGNATURE, Plan
 from dynest.models.dynamic.normals import draw_key
 from dynest.models.dynamic.payoffs import Payoffs
-from dynest.models.names import Point, key_of, keys_in, kind_of
+from dynest.models.names import Point
 from dynest.models.nodes import Nodes
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import aligned, load_kernel
-from dynest.runtime.threads import blocks, run_each, thread_count
+from dynest.runtime.threads import blocks, run_each
 
-_VECTOR, _MATRIX = "float64[::1]", "float64[:, ::1]"
-_SIGNATURE = (
-    f"void({_VECTOR}, {_MATRIX}, {_VECTOR}, {_MATRIX}, {_MATRIX}, int64, int64, {_VECTOR},"
-    f" {_MATRIX})"
-)
-_HEADER = "def kernel(scalars, draws, weights, states, continuation, first, last, emax, shares):"
-_ARITHMETIC = ("add", "sub", "mul", "neg")
 _DRAWS_AT_ONCE = 32
-_LEAST_WORK_FOR_A_THREAD = 500_000
+_CELLS_AT_ONCE = 16_384
+_WORK_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Maxima:
+    """`emax` is (state, offer), `shares` (choice, state, offer), `slopes` (state, parameter)."""
+
+    emax: Floats
+    shares: Floats
+    slopes: Floats
 
 
 class MaxKernel:
-    def __init__(self, payoffs: Payoffs, nodes: Nodes, journal: Journal) -> None:
-        plan = _Plan(payoffs)
+    """With `free`, it also differentiates in those parameters. See `Plan` for `soft`."""
+
+    def __init__(
+        self,
+        payoffs: Payoffs,
+        nodes: Nodes,
+        journal: Journal,
+        free: Sequence[str] = (),
+        soft: bool = False,
+    ) -> None:
+        self._plan = plan = Plan(payoffs, free, soft)
         self._scalars, self._draws = Program(plan.scalars), Program(plan.draws)
-        self._states = Program(plan.states)
-        self._run = load_kernel(plan.source(), _SIGNATURE, journal)
+        self._states, self._leaves = Program(plan.states), Pullback([*plan.of_leaves], free)
+        self._run = load_kernel(plan.source(), SIGNATURE, journal)
         # Weightless copies of the last draw spare the loop a slow scalar tail.
-        spare = -len(nodes.weights) % _DRAWS_AT_ONCE
+        spare = 0 if soft else -len(nodes.weights) % _DRAWS_AT_ONCE
         self._weights = aligned(np.pad(nodes.weights, (0, spare)))
         points = np.pad(nodes.points, ((0, 0), (0, spare)), mode="edge")
+        self._zeros = np.zeros(points.shape[1])
         self._points = {draw_key(n): row for n, row in enumerate(points)}
         self._latest: tuple[Point | None, tuple[Floats, Floats] | None] = (None, None)
 
     def _tables(self, point: Point) -> tuple[Floats, Floats] | None:
         """What the kernel needs of parameters and draws; None if some draw is undefined."""
-        if self._latest[0] is not point:
-            draws = np.array(self._draws({**point, **self._points})).reshape(-1, len(self._weights))
+        if (latest := self._latest)[0] is not point:
+            rows = [x + self._zeros for x in self._draws({**point, **self._points})]
+            draws = np.array(rows).reshape(-1, len(self._zeros))
             scalars = np.array(self._scalars(point), dtype=np.float64)
-            self._latest = (point, (scalars, aligned(draws)) if np.isfinite(draws).all() else None)
-        return self._latest[1]
+            self._latest = latest = (
+                point,
+                (scalars, aligned(draws)) if np.isfinite(draws).all() else None,
+            )
+        return latest[1]
 
     def __call__(
-        self, point: Point, bindings: Bindings, continuation: Floats, with_shares: bool
-    ) -> tuple[Floats, Floats] | None:
-        """`continuation` is (choice, state, offer), and -inf where a choice is unavailable.
-
-        The expected maximum is NaN where some available choice's value is undefined.
-        """
+        self,
+        point: Point,
+        bindings: Bindings,
+        continuation: Floats,
+        available: Floats,
+        offer_weights: Floats | None = None,
+    ) -> Maxima | None:
+        """`continuation` and `available` are (choice, state, offer). Without the offers' weights,
+        only the expected maximum is found. It is NaN where an available value is undefined."""
         if (tables := self._tables(point)) is None:
             return None
-        choices, *shape = continuation.shape
-        count, weights = shape[0] * shape[1], self._weights
-        columns = self._states(bindings)
-        states = np.empty((len(columns), *shape, 1))
-        for row, column in zip(states, columns, strict=True):
-            row[:] = column
-        emax, shares = np.empty(count), np.empty((choices, count * with_shares))
-        inputs = (*tables, weights, states.reshape(-1, count), continuation.reshape(choices, count))
-        size = max(-(-count // (2 * thread_count())), _LEAST_WORK_FOR_A_THREAD // len(weights))
-        run_each(lambda b: self._run(*inputs, b.start, b.stop, emax, shares), blocks(count, size))
-        return emax.reshape(shape), shares.reshape(continuation.shape) if with_shares else shares
+        (choices, size, offers), plan = available.shape, self._plan
+        detailed = offer_weights is not None
+        found = Maxima(
+            np.empty((size, offers)),
+            np.zeros((choices, size * detailed, offers)),
+            np.zeros((size * detailed, len(plan.free))),
+        )
+
+        def work(rows: slice) -> None:
+            own = {key: _of_rows(bindings[key], rows) for key in plan.uses}
+            masked = np.ascontiguousarray(
+                np.where(available[:, rows], continuation[:, rows], -np.inf)
+            )
+            own.update(zip(plan.following_keys, masked[..., None], strict=True))
+            shape, count = masked.shape[1:], masked[0].size
+            states = np.empty((len(plan.states), *shape, 1))
+            for row, column in zip(states, self._states(own), strict=True):
+                row[:] = column
+            sums = np.empty((len(plan.sums), count * (detailed or plan.soft)))
+            inputs = (states.reshape(-1, count), masked.reshape(choices, count))
+            self._run(*tables, self._weights, *inputs, found.emax[rows].reshape(count), sums)
+            if offer_weights is not None:
+                self._gather(own, sums.reshape(-1, *shape), offer_weights[rows], found, rows)
+
+        cells = min(_CELLS_AT_ONCE, _WORK_AT_ONCE // len(self._weights))
+        run_each(work, blocks(size, cells // offers))
+        return found
+
+    def _gather(
+        self, bindings: Bindings, sums: Floats, weights: Floats, found: Maxima, rows: slice
+    ) -> None:
+        plan = self._plan
+        for choice, position in plan.of_shares.items():
+            found.shares[choice, rows] = sums[position]
+        if plan.free:
+            weighted = np.where(weights > 0, sums * weights, 0.0)[..., None]
+            seeds = [weighted[position] for position in plan.of_leaves.values()]
+            found.slopes[rows] = self._leaves(bindings)[1](seeds, len(weights))[0]
+            for column, position in plan.of_parameters.items():
+                found.slopes[rows, column] += weighted[position].sum(axis=(1, 2))
 
 
-class _Plan:
-    def __init__(self, payoffs: Payoffs) -> None:
-        exprs = [*payoffs.exprs, *payoffs.rules.values()]
-        draws, scalars = (frozenset(keys_in(exprs, kind)) for kind in ("draw", "parameter"))
-        self.splitter = Splitter(draws, scalars)
-        self.always = [each.available is ONE for each in payoffs.structure.alternatives]
-        self.following = [
-            variable(key_of("continuation", str(n))) for n in range(len(payoffs.exprs))
-        ]
-        self.values, self.checked = list[Expr](), list[list[Expr]]()
-        for position, (payoff, following) in enumerate(
-            zip(payoffs.exprs, self.following, strict=True)
-        ):
-            value = checked = self.splitter.split(payoff + following)
-            if position in payoffs.rules:
-                rule = self.splitter.split(payoffs.rules[position])
-                value, checked = (apply("where", rule, value, other) for other in (-np.inf, 0))
-            self.values.append(value)
-            self.checked.append(self._could_be_undefined(checked))
-        roots = [*self.values, *(expr for exprs in self.checked for expr in exprs)]
-        self.nodes = ordered(roots, self._is_input)
-        inputs = [e for e in self.nodes if self._is_input(e) and e.op != "constant"]
-        self.scalars = [e for e in inputs if e.variables <= scalars]
-        self.draws = [e for e in inputs if not self.splitter.of_state(e)]
-        self.states = [
-            e for e in inputs if not self.splitter.of_draw(e) and e not in self.following
-        ]
-        self.name = {expr: f"x{number}" for number, expr in enumerate(self.nodes)}
-
-    def _is_input(self, expr: Expr) -> bool:
-        if not expr.args or self.splitter.of_draw(expr):
-            return True
-        # Long lists are quicker to index in NumPy than to unroll.
-        uses_continuation = any(kind_of(key) == "continuation" for key in variables_of([expr]))
-        return expr.op == "index" and self.splitter.of_state(expr) and not uses_continuation
-
-    def _could_be_undefined(self, value: Expr) -> list[Expr]:
-        """Sums and products of defined numbers are defined, so those need no check in the loop."""
-        nodes = ordered([value], lambda expr: not self.splitter.mixed(expr))
-        if all(expr.op in _ARITHMETIC for expr in nodes if self.splitter.mixed(expr)):
-            return [expr for expr in nodes if self.splitter.of_state(expr)]
-        return [value]
-
-    def source(self) -> str:
-        choices = range(len(self.values))
-        once = [f"{self.name[e]} = scalars[{n}]" for n, e in enumerate(self.scalars)]
-        once += [
-            f"{self.name[e]} = {emit_number(e.value)}" for e in self.nodes if e.op == "constant"
-        ]
-        # The value of an unavailable choice may be NaN, which loses every comparison.
-        rivals = self._value_names
-        first = rivals.pop(self.always.index(True)) if any(self.always) else "-math.inf"
-        best = [f"best = {first}", *(f"best = {v} if {v} > best else best" for v in rivals)]
-        share = [f"s{n} += weights[d] if first_best == {n} else 0.0" for n in choices]
-        first_best = [
-            f"first_best = {n} if {self._value_names[n]} == best else first_best"
-            for n in reversed(choices)
-        ]
-        per_state = [
-            *(f"{self.name[e]} = states[{n}, row]" for n, e in enumerate(self.states)),
-            *(f"{self.name[e]} = continuation[{n}, row]" for n, e in enumerate(self.following)),
-            *self._operations(in_loop=False),
-            "total = 0.0",
-            *self._checks(in_loop=False),
-            *self._over_draws([*best, "total += weights[d] * best", *self._checks(in_loop=True)]),
-            "emax[row] = total",
-            "if shares.shape[1]:",
-            *indented([f"s{n} = 0.0" for n in choices]),
-            *indented(self._over_draws([*best, "first_best = 0", *first_best, *share])),
-            *indented([f"shares[{n}, row] = s{n}" for n in choices]),
-        ]
-        body = [
-            "use_wide_vectors()",
-            *once,
-            "for row in range(first, last):",
-            *indented(per_state),
-        ]
-        return "\n".join([PRELUDE, "", _HEADER, *indented(body), ""])
-
-    @property
-    def _value_names(self) -> list[str]:
-        return [self.name[value] for value in self.values]
-
-    def _over_draws(self, lines: list[str]) -> list[str]:
-        loads = [f"{self.name[e]} = draws[{n}, d]" for n, e in enumerate(self.draws)]
-        body = [*loads, *self._operations(in_loop=True), *lines]
-        return ["for d in range(weights.shape[0]):", *indented(body)]
-
-    def _operations(self, in_loop: bool) -> list[str]:
-        return [
-            line
-            for expr in self.nodes
-            if not self._is_input(expr) and self.splitter.mixed(expr) == in_loop
-            for line in emit_operation(expr.op, self.name[expr], [self.name[a] for a in expr.args])
-        ]
-
-    def _checks(self, in_loop: bool) -> list[str]:
-        """Zero times a value spoils the total exactly when that value is NaN or infinite."""
-        return [
-            f"total += 0.0 if {self.name[following]} == -math.inf else 0.0 * {self.name[expr]}"
-            for following, exprs in zip(self.following, self.checked, strict=True)
-            for expr in exprs
-            if self.splitter.mixed(expr) == in_loop
-        ]
+def _of_rows(values: Numbers, rows: slice) -> Numbers:
+    return values[rows] if np.ndim(values) == 3 else values

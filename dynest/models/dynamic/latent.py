@@ -66,7 +66,7 @@ class Types:
         self._refuse_late_entry()
         factors = [trait.lottery.probability for trait in latent if trait.lottery]
         factors += [state.start.probability for state in hidden]
-        self.weight = product([*factors, *map(_chance_of_observed, self.informative)])
+        self.weight = product([*factors, *map(chance_of_observed, self.informative)])
         self._weight, self._slopes = Program([self.weight]), Jacobian([self.weight], free)
         self._checks = Checks(list(structure.entry_requirements))
         self._n_free = len(free)
@@ -155,7 +155,7 @@ class Types:
         return slopes
 
 
-def _chance_of_observed(item: Trait | State) -> Expr:
+def chance_of_observed(item: Trait | State) -> Expr:
     own = item.variable.value
     if isinstance(item, State):
         start = item.start

@@ -7,12 +7,13 @@ probability is 0 whatever the parameters, so a search never meets a state that w
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from dynest.arrays import Flags, Floats
-from dynest.faults import Fault, InputError
+from dynest.arrays import Flags, Floats, Ints
+from dynest.faults import Fault, InputError, listing
 from dynest.formula.evaluate import Bindings, Program, cause_of_undefined, evaluate
 from dynest.formula.expr import variables_of, whatever
 from dynest.formula.operations import Numbers
@@ -58,7 +59,8 @@ class Laws:
         self.offer_codes = {k: v[:, None] for k, v in _combinations(structure.offers).items()}
         self.event_codes = _combinations(structure.events)
         choices = np.arange(self.n_choices, dtype=np.float64).reshape(-1, 1, 1, 1)
-        self._grid = {CHOICE: choices, **self.offer_codes, **self.event_codes}
+        self._grid: dict[str, Numbers] = {CHOICE: choices, **self.offer_codes, **self.event_codes}
+        self._grid |= dict.fromkeys(structure.innovations, np.float64(0))  # so laws give means
         unknown = list(structure.point)
         self.offer_pattern = whatever(structure.offer_probability, unknown)
         self.event_pattern = whatever(structure.event_probability, unknown)
@@ -75,6 +77,17 @@ class Laws:
         self._in_laws = [n for n, own in enumerate(structure.coordinates) if own.key in moving]
         used = variables_of([*self._options.outputs, self.event_pattern]) | moving
         self.vary_by_period = PERIOD in used
+        self.in_options = variables_of([*self._options.outputs, self.event_pattern])
+
+    def given(self, offers: Ints) -> "Laws":
+        """For states of which each has its own offer, by its position among all combinations."""
+        if not self.structure.offers:
+            return self
+        other = copy(self)
+        other.n_offers = other.n_moving_offers = 1
+        other._grid = {**self._grid, **{k: x[offers, None] for k, x in self.offer_codes.items()}}
+        other._in_laws = list(range(len(self.structure.coordinates)))
+        return other
 
     def bindings(
         self, codes: Floats, period: int, point: Point | None = None
@@ -137,7 +150,7 @@ class Laws:
 
     def no_choice(self, point: Bindings) -> Fault:
         alternatives, own = self.structure.alternatives, self.structure.deciders[0].alternatives
-        rules = "; ".join(f"'{each.name}' needs {each.rule}" for each in own)
+        rules = listing((f"'{each.name}' needs {each.rule}" for each in own), 8, "; ")
         message = f"no choice is available{self.structure.describe(point)}"
         return Fault(message, alternatives[0].rule_place, f"{rules}.")
 

@@ -4,26 +4,30 @@ from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dynest.arrays import Floats, Table
-from dynest.faults import Fault, not_yet
+from dynest.faults import Fault
 from dynest.models.ccp.obstacles import ccp_obstacles
 from dynest.models.changes import Changes
 from dynest.models.dynamic.align import align_types
 from dynest.models.dynamic.design import DynamicDesign
+from dynest.models.dynamic.entry import Cohort
+from dynest.models.dynamic.guide import Guide
 from dynest.models.dynamic.likelihood.build import (
     bind_data,
     build_likelihood,
+    misreport_obstacles,
 )
 from dynest.models.dynamic.population import Population, regime
+from dynest.models.dynamic.reporter import Reporter
 from dynest.models.dynamic.simulate import Simulator
-from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
 from dynest.models.dynamic.tables import panel_table, solution_table
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import free_keys
-from dynest.models.protocols import Capability, Likelihood, Output
+from dynest.models.protocols import Capability, Likelihood, LocalLikelihood, Output
 from dynest.models.samples import Design, Lives
-from dynest.models.taste.family import NoTastes
 from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
@@ -52,9 +56,8 @@ class DynamicModel:
         # By name, since a faulty model's variables may be incomplete.
         typed = structure.typed_order
         simulated = [name for kind, names in typed.items() if kind != CHOICE for name in names]
-        simulated += [each.choice.name for each in structure.deciders] * structure.has_choices
-        joint = structure.choice if structure.players else None
-        observable = [each for each in structure.observable if each is not joint]
+        simulated += [own.name for own in structure.choice_parts]
+        observable = structure.recordable
         return Wanted(
             tuple(each.name for each in observable),
             frozenset().union(*(each.labels or () for each in observable)),
@@ -63,11 +66,8 @@ class DynamicModel:
 
     def obstacles(self, capability: Capability) -> list[Fault]:
         structure, found = self.structure, []
-        sharp = isinstance(structure.family, NoTastes) and len(structure.alternatives) > 1
-        if capability == "likelihood" and sharp:
-            message = not_yet("a likelihood for choices without taste shocks")
-            hint = "Add 'taste_shocks: logit', or another family, or use 'method: smm'."
-            found.append(Fault(message, self.spec.key_place("model", "choices"), hint))
+        if capability not in ("simulation", "histories"):
+            found += misreport_obstacles(structure)
         if capability in ("choice_probabilities", "known_types"):
             found += ccp_obstacles(self.spec, structure, capability == "known_types")
         for entry in self.parameters:
@@ -79,39 +79,39 @@ class DynamicModel:
                 found.append(Fault(message, entry.place, "Add 'fixed: true' to it."))
         return found
 
-    def space(self, panel: Panel | None) -> Space:
-        return (
-            DynamicDesign(self.shop, self.parameters, panel).space if panel else self.shop.space()
-        )
+    def entrants(self, panel: Panel | None) -> Cohort | None:
+        return DynamicDesign(self.shop, self.parameters, panel).entrants if panel else None
 
     def describe(self, panel: Panel | None) -> dict[str, int | float | str]:
-        structure, shop = self.structure, self.shop
-        if panel is not None and self.spec.document.estimator.method == "ml":
-            space = bind_data(shop, panel, free_keys(self.parameters)).space
-        else:
-            space = self.space(panel)
-        self.continuations(space, 0)
+        structure, method = self.structure, self.spec.document.estimator.method
+        if panel is not None and method == "ml" and not self.obstacles("likelihood"):
+            guide = self.shop.guide(
+                bind_data(self.shop, panel, free_keys(self.parameters)).entrants
+            )
+        else:  # sml's agents need not show where they start
+            guide = self.shop.guide(self.entrants(None if method == "sml" else panel))
+        guide.terrain(structure.point, 0)
         return {
             "horizon": structure.horizon or "infinite",
-            "n_states": space.size,
+            "n_states": guide.size,
             "n_choices": len(structure.typed_order[CHOICE]),
-            "memory_bytes": round(space.memory),
+            "memory_bytes": round(guide.memory),
         }
 
     def solve(self, panel: Panel | None, whole_table: bool) -> Output:
         shop, structure = self.shop, self.structure
         with self.journal.timing("build"):
-            solver = shop.solver(self.space(panel))
-        if any(t.lottery is None and (t.latent or not panel) for t in structure.traits):
+            guide = shop.guide(self.entrants(panel))
+        by_nodes = any(t.lottery is None and (t.latent or not panel) for t in structure.traits)
+        if by_nodes and not shop.settings.interpolation:
             self.journal.warn("The solution is given at the quadrature nodes of each normal trait.")
         with self.journal.timing("solve"):
-            deque(shop.sweep(solver), maxlen=0)
-        size = solver.space.size
-        if not self.wants_table(size, whole_table):
-            return Output({}, {"n_states": size})
-        return Output(
-            {"solution": solution_table(structure, shop.sweep(solver))}, {"n_states": size}
-        )
+            deque(shop.sweep(guide), maxlen=0)
+        found = guide.accuracy(structure.point)
+        tables = dict(found.tables)
+        if self.wants_table(guide.size, whole_table):
+            tables["solution"] = solution_table(structure, shop.sweep(guide))
+        return Output(tables, {"n_states": guide.size, **found.summary})
 
     def wants_table(self, size: int, whole_table: bool) -> bool:
         if size > LARGEST_TABLE and not whole_table:
@@ -125,43 +125,45 @@ class DynamicModel:
         return True
 
     def simulate(self, panel: Panel | None) -> Output:
-        shop, point = self.shop, self.structure.point
+        table, guide = self._simulated(panel, builds=False)
+        found = guide.accuracy(self.structure.point)
+        counts = {
+            "n_agents": len(np.unique(table["id"])),
+            "n_observations": len(table[PERIOD]),
+            "n_states": guide.size,
+        }
+        return Output({"panel": table, **found.tables}, {**counts, **found.summary})
+
+    def sample(self, panel: Panel | None) -> Table:
+        return self._simulated(panel, builds=True)[0]
+
+    def _simulated(self, panel: Panel | None, builds: bool) -> tuple[Table, Guide]:
+        shop, structure, point = self.shop, self.structure, self.structure.point
         with self.journal.timing("build"):
             population = Population(shop, panel)
             cohort, calendar = population.cohort(point), population.calendar
-            space = shop.space(cohort)
-        with self.journal.timing("solve"):
-            continuation = self.continuations(space, calendar.last.max() if calendar.finite else 0)
-        simulator = Simulator(space, calendar, population.draws)
+            guide = shop.guide(cohort)
+        with self.journal.timing("solve"), self.journal.progress.task("Solving", None):
+            terrain = guide.terrain(point, calendar.last.max() if calendar.finite else 0)
+        reporter = Reporter(structure, population.draws, blanks=True, builds=builds)
+        simulator = Simulator(shop.laws, calendar, population.draws, reporter=reporter)
         with (
             self.journal.timing("simulate"),
             self.journal.progress.task("Simulating", len(calendar)) as report,
         ):
-            table = panel_table(
-                self.structure,
-                population.recorded(simulator.run(point, continuation, cohort.codes, report)),
-                population.ids,
-            )
-        counts = {
-            "n_agents": len(population.ids),
-            "n_observations": len(table[PERIOD]),
-            "n_states": space.size,
-        }
-        return Output({"panel": table}, counts)
-
-    def continuations(self, space: Space, last: int) -> dict[int, Floats]:
-        """At the spec's values, showing progress."""
-        solved = self.shop.sweep(self.shop.solver(space))
-        return {each.period: each.continuation for each in solved if each.period <= last}
-
-    def sample(self, panel: Panel | None) -> Table:
-        return self.simulate(panel).tables["panel"]
+            lived = population.recorded(simulator.run(point, terrain, cohort.codes, report))
+            return panel_table(structure, lived, population.ids), guide
 
     def aligned(self, values: Floats) -> tuple[Floats, Floats]:
         return align_types(self.structure, self.parameters, values)
 
     def likelihood(self, panel: Panel) -> Likelihood:
         return build_likelihood(self.shop, self.parameters, panel)
+
+    def histories(self, panel: Panel) -> LocalLikelihood:
+        from dynest.models.dynamic.histories.build import build_histories  # ml need not wait for it
+
+        return build_histories(self.shop, self.parameters, panel)
 
     def decisions(self, panel: Panel) -> "Decisions":
         from dynest.models.ccp.decisions import Decisions  # ml need not wait for it

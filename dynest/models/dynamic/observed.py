@@ -22,7 +22,7 @@ DATA_PRECISION = 1e-6
 """Files often hold single precision, or few decimals."""
 _GIVE_STATE = (
     "Give the state under data.columns, and leave out rows where it is unknown, as in 'where: x !="
-    " missing'."
+    " missing'. Or use 'method: sml', which needs no state."
 )
 
 
@@ -49,7 +49,9 @@ class Observed:
         structure = self.structure
         keys = [each.key for each in structure.coordinates]
         keys += [each.key for each in (*structure.offers, *structure.events)]
-        return dict.fromkeys([*keys, *structure.normals, CHOICE], np.float64(np.nan))
+        return dict.fromkeys(
+            [*keys, *structure.normals, *structure.innovations, CHOICE], np.float64(np.nan)
+        )
 
 
 def observe(
@@ -57,6 +59,13 @@ def observe(
 ) -> Observed:
     """A likelihood needs the state in `every_row`; a simulation, only where agents enter."""
     return _Observer(structure, panel, journal).observed(every_row)
+
+
+def observe_reports(structure: Structure, panel: Panel, journal: Journal) -> Observed:
+    """Only what the data say. Nothing is rebuilt, and any of it may be missing."""
+    observer = _Observer(structure, panel, journal)
+    observer.read_all(complete=False)
+    return observer.draft
 
 
 class _Observer:
@@ -69,27 +78,30 @@ class _Observer:
         self.codes, self.values = self.draft.codes, self.draft.values
 
     def observed(self, every_row: bool) -> Observed:
+        self.read_all(complete=True)
+        self.rebuild()
+        known = self.known_rows() if every_row else self.check_entry()
+        self.faults.raise_any()
+        return self.draft if known.all() else self.only(known)
+
+    def read_all(self, complete: bool) -> None:
         structure, panel = self.structure, self.panel
         self.check_periods()
         ar1 = {state.variable.key for state in structure.states if state.ar1}
         for each in structure.observable:
             if each.name in panel.columns:
                 self.read(each, panel.columns[each.name], on_grid=each.key in ar1)
-        if structure.players:
+        if structure.players or structure.decisions:
             self.join_choices()
         if len(structure.alternatives) == 1:
             self.codes[CHOICE] = np.zeros(len(panel))
         for trait in structure.traits:
             if not trait.latent:
-                self.spread(trait)
+                self.spread(trait, complete)
         self.faults.raise_any()
         for state in structure.states:
             if state.ar1 and state.variable.key in self.values:
                 self.snap(state)
-        self.rebuild()
-        known = self.known_rows() if every_row else self.check_entry()
-        self.faults.raise_any()
-        return self.draft if known.all() else self.only(known)
 
     def check_entry(self) -> Flags:
         """A first state that nobody's data show is drawn; any other must be known for all."""
@@ -144,14 +156,11 @@ class _Observer:
             self.codes[own.key] = codes
 
     def join_choices(self) -> None:
-        """The combination of the players' choices, where all are known."""
-        joint, choice = np.zeros(len(self.panel)), self.structure.choice
-        for player in self.structure.players:
-            joint = joint * len(player.alternatives) + self.codes.get(player.choice.key, np.nan)
-        self.codes[CHOICE] = joint
-        self.values[CHOICE] = evaluate(choice.value, {CHOICE: joint})
+        """The combination of the players' choices or of the decisions, where all are known."""
+        self.codes[CHOICE] = joint = self.structure.joined(self.codes) + np.zeros(len(self.panel))
+        self.values[CHOICE] = evaluate(self.structure.choice.value, {CHOICE: joint})
 
-    def spread(self, trait: Trait) -> None:
+    def spread(self, trait: Trait, complete: bool) -> None:
         """A trait given in some of an agent's rows holds in all of them."""
         own, panel = trait.variable, self.panel
         if own.key not in self.codes:
@@ -166,7 +175,7 @@ class _Observer:
         given = np.logical_or.reduceat(~np.isnan(panel.columns[own.name].values), panel.first_rows)
         self.faults.extend(
             panel.faults(
-                first & ~given[panel.agent],
+                first & ~given[panel.agent] & complete,
                 f"the trait '{own.name}' is blank in all of this agent's rows",
             )
         )
@@ -256,6 +265,11 @@ class _Observer:
             # Later rows only inherit the trouble.
             needed = unknown & informative
             first = needed & ~(np.roll(needed, 1) & np.roll(panel.continues, 1))
+            if (
+                panel.is_sample
+                and (first & (panel.period > panel.period[panel.first_rows][panel.agent])).any()
+            ):
+                continue  # nobody can filter a Monte Carlo's samples by hand
             self.faults.extend(panel.faults(first, partial(self.why_unknown, state), _GIVE_STATE))
         if not known.any() and not self.faults:
             names = listing(state.variable.name for state in self.structure.states)
@@ -285,9 +299,8 @@ class _Observer:
 
     def only(self, kept: Flags) -> Observed:
         panel, rows = self.panel, np.flatnonzero(kept)
-        self.journal.warn(
-            f"Left out {panel.count(~kept)} with an unknown state and nothing to score."
-        )
+        why = "" if panel.is_sample else " and nothing to score"
+        self.journal.warn(f"Left out {panel.count(~kept)} with an unknown state{why}.")
         present, agent = np.unique(panel.agent[rows], return_inverse=True)
         if lost := len(panel.ids) - len(present):
             self.journal.warn(f"That left no row of {counted(lost, 'agent')}.")

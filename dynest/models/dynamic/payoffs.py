@@ -1,6 +1,6 @@
 """Payoffs on the grid (choice, state, offer, draw), checked and differentiated."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from dynest.formula.calculus import Jacobian
 from dynest.formula.evaluate import Bindings, Program, cause_of_undefined, evaluate
 from dynest.formula.expr import Expr, substitute, variables_of
 from dynest.formula.operations import Numbers
+from dynest.formula.pullback import Pullback
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.structure import PERIOD
 from dynest.models.names import keys_in, name_of
@@ -52,6 +53,10 @@ class Payoffs:
     def _jacobian(self) -> Jacobian:
         return Jacobian(self._program.outputs, self.free)
 
+    @cached_property
+    def _pullback(self) -> Pullback:
+        return Pullback(self._program.outputs, self.free)
+
     def table(
         self, bindings: Bindings, available: Flags, draws: int, needed: Flags | bool = True
     ) -> PayoffTable:
@@ -84,13 +89,19 @@ class Payoffs:
             raise InfeasibleError(self.laws.no_choice(first_point(bindings, stuck)))
         return allowed
 
-    def slopes(self, bindings: Bindings, sloped: Sloped) -> Iterator[tuple[int, Floats]]:
-        """Terms of a function's derivative through payoffs and settings, by parameter."""
-        outer = [*sloped.in_values, *sloped.in_settings]
+    def slopes(self, bindings: Bindings, sloped: Sloped, weights: Floats) -> Floats:
+        """(state, parameter): a function's derivatives through payoffs and settings, summed with
+        these weights on (state, offer, draw)."""
+        outer = [*sloped.in_values, *sloped.in_settings][: len(self._program.outputs)]
+        if weights[0].size > 1:
+            return self._pullback(bindings)[1]([x * weights for x in outer], len(weights))[0]
+        slopes = np.zeros((len(weights), len(self.free)))
         for row, column, slope in self._jacobian(bindings):
             term = outer[row] * slope
             # An unavailable choice has no effect, even where its payoff is undefined.
-            yield column, term if np.isfinite(slope).all() else np.where(outer[row] == 0, 0.0, term)
+            term = term if np.isfinite(slope).all() else np.where(outer[row] == 0, 0.0, term)
+            slopes[:, column] += term[:, 0, 0]
+        return slopes * weights[:, 0]
 
     def _with_shocks(self, point: Bindings) -> Bindings:
         return {**point, **{key: evaluate(expr, point) for key, expr in self.shocks.items()}}

@@ -10,15 +10,18 @@ from dynest.formula.evaluate import evaluate
 from dynest.formula.labels import label_code
 from dynest.models.changes import Changes, changed_values
 from dynest.models.dynamic.entry import Cohort, draw_starts
+from dynest.models.dynamic.guide import Guide
 from dynest.models.dynamic.latent import Types
+from dynest.models.dynamic.laws import Laws
+from dynest.models.dynamic.measurement import without_measurement
 from dynest.models.dynamic.observed import observe
 from dynest.models.dynamic.recorder import Calendar
 from dynest.models.dynamic.simulate import AGENT, Simulator
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
 from dynest.models.dynamic.tables import table_variables
-from dynest.models.dynamic.workshop import Planner, Workshop
+from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import Point, point_of
-from dynest.models.protocols import DEFAULT_AGENTS
+from dynest.models.protocols import DEFAULT_AGENTS, Output
 from dynest.models.samples import Lives, representative_agents
 from dynest.panel.panel import Panel
 from dynest.runtime.memory import require_memory
@@ -99,7 +102,11 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
         {t.variable.name: t.variable for t in structure.traits if t.lottery or not t.latent},
     )
     keys = [each.key for each in structure.coordinates]
-    latest: list[tuple[Floats, Planner, Simulator]] = []
+    checked: list[Output] = []
+    latest: list[tuple[Floats, Guide]] = []
+    simulator = Simulator(
+        Laws(without_measurement(structure)), population.calendar, population.draws
+    )
 
     def lives(values: Floats) -> Lives:
         point = point_of(shop.spec.parameters, values)
@@ -108,14 +115,12 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
         columns.update(change({**point, **columns}, len(cohort.period)))
         starts = np.reshape(list(columns.values()), cohort.codes.shape)
         if not latest or not np.array_equal(latest[0][0], starts):
-            solver = shop.planner(shop.space(Cohort(starts, cohort.period), quietly=bool(latest)))
-            latest[:] = [
-                (starts, solver, Simulator(solver.space, population.calendar, population.draws))
-            ]
-        _, solver, simulator = latest[0]
-        table = simulator.run(
-            point, solver.continuations(point, population.calendar.last.max()), starts
-        )
+            entrants = Cohort(starts, cohort.period)
+            latest[:] = [(starts, shop.guide(entrants, quietly=bool(latest)))]
+            if not checked:
+                checked.append(latest[0][1].accuracy(point))
+        terrain = latest[0][1].terrain(point, population.calendar.last.max())
+        table = simulator.run(point, terrain, starts)
         return _lives(structure, population.recorded(table), {**point, **columns})
 
     return lives
@@ -125,12 +130,13 @@ def _lives(structure: Structure, table: Table, at_entry: Mapping[str, Floats]) -
     agent = table[AGENT]
     count, last_rows = int(agent[-1]) + 1, np.flatnonzero(np.diff(agent, append=-1))
     taken = {
-        player.titled(name): int((table[player.choice.name] == code).sum())
-        for player in structure.deciders
-        for code, name in structure.titles(player).items()
+        title: int((table[part.name] == part.support[code]).sum())
+        for part in structure.choice_parts
+        for title, code in structure.options_of(part).items()
+        if part.support is not None
     }
-    # A game has too many combinations of choices to list the moves between them.
-    titles = {} if structure.players else structure.titles(structure.deciders[0])
+    # Several players or decisions have too many combinations to list the moves between them.
+    titles = {} if len(structure.choice_parts) > 1 else structure.titles(structure.deciders[0])
     statistics = {f"share[{name}]": times / len(agent) for name, times in taken.items()}
     statistics |= {f"periods[{name}]": times / count for name, times in taken.items()}
     if structure.players:

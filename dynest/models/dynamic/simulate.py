@@ -4,15 +4,18 @@ Each variable has its own random stream in each period, and an agent's place in 
 a change to the model or to the number of agents leaves the other draws as they were.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from dynest.arrays import Floats, Ints, Table
+from dynest.arrays import Array, Flags, Floats, Ints, Table
 from dynest.formula.operations import Numbers
+from dynest.models.dynamic.laws import Laws
+from dynest.models.dynamic.payoffs import PayoffTable
 from dynest.models.dynamic.recorder import Calendar, Recorder, Tick
-from dynest.models.dynamic.space import Layer, Space
+from dynest.models.dynamic.reporter import Reporter
 from dynest.models.dynamic.structure import CHOICE, PERIOD
+from dynest.models.dynamic.terrain import Terrain
 from dynest.models.names import Point
 from dynest.models.variables import Lottery
 from dynest.runtime.journal import Report, report_nothing
@@ -22,41 +25,56 @@ AGENT = "id"
 
 
 class Simulator:
-    def __init__(
-        self, space: Space, calendar: Calendar, draws: Draws, names: frozenset[str] | None = None
-    ) -> None:
-        self.space, self.calendar, self.draws = space, calendar, draws
-        self.structure = space.laws.structure
-        self.recorder = Recorder(space.laws, names)
+    """Records the variables in `names`, or all. With a `reporter`, as agents report them."""
 
-    def run(
+    def __init__(
+        self,
+        laws: Laws,
+        calendar: Calendar,
+        draws: Draws,
+        names: frozenset[str] | None = None,
+        reporter: Reporter | None = None,
+    ) -> None:
+        self.structure, self.calendar, self.draws = laws.structure, calendar, draws
+        self.reporter = reporter if self.structure.reports else None
+        self.recorder = Recorder(laws, None if self.reporter else names)
+
+    def steps(
         self,
         point: Point,
-        continuation: Mapping[int, Floats],
+        terrain: Terrain,
         starts: Floats,
-        report: Report = report_nothing,
+        kind: Callable[["Simulator", Point, Tick], "Step"] | None = None,
+    ) -> Iterator["Step"]:
+        """Each period, once it has been lived."""
+        positions: Array | None = None
+        for tick in self.calendar:
+            if tick.entering.any():
+                entered = terrain.enter(tick.layer, starts[:, tick.entering])
+                if positions is None:
+                    positions = np.zeros((len(entered), self.draws.count), dtype=entered.dtype)
+                positions[:, tick.entering] = entered
+            assert positions is not None
+            step = (kind or Step)(self, point, tick)
+            positions[:, step.agents] = step.take(terrain, positions[:, step.agents])
+            yield step
+
+    def run(
+        self, point: Point, terrain: Terrain, starts: Floats, report: Report = report_nothing
     ) -> Table:
         """Values by name, with a row for each agent and period, sorted by both."""
-        calendar, parts = self.calendar, []
-        states, order = (
-            np.zeros(self.draws.count, dtype=np.int64),
-            np.empty(calendar.n_slots, dtype=np.int64),
-        )
-        done = 0
-        for number, tick in enumerate(calendar, start=1):
-            layer = self.space.layers[tick.layer]
-            if tick.entering.any():
-                states[tick.entering], found = layer.find(starts[:, tick.entering])
-                assert found.all()
-            present = np.flatnonzero(tick.present)
-            agents = slice(None) if len(present) == len(states) else present
-            step = _Step(self, point, tick, agents)
-            record, states[agents] = step.take(layer, states[agents], continuation[tick.layer])
-            record = {
-                name: np.broadcast_to(column, len(present)) for name, column in record.items()
-            }
-            parts.append({**record, AGENT: present, PERIOD: tick.period[agents]})
-            order[(calendar.offset + tick.period)[agents]] = np.arange(done, done + len(present))
+        calendar, parts, done = self.calendar, [], 0
+        order = np.empty(calendar.n_slots, dtype=np.int64)
+        for number, step in enumerate(self.steps(point, terrain, starts), start=1):
+            tick, present = step.tick, step.present
+            record = self.recorder.record(step.bindings)
+            if self.reporter:
+                record = self.reporter(record, step.bindings, tick, present)
+            record = {name: np.broadcast_to(x, len(present)) for name, x in record.items()}
+            parts.append({**record, AGENT: present, PERIOD: tick.period[step.agents]})
+            order[(calendar.offset + tick.period)[step.agents]] = np.arange(
+                done, done + len(present)
+            )
             done += len(present)
             report(number, "")
         return {
@@ -64,58 +82,57 @@ class Simulator:
         }
 
 
-class _Step:
-    """One period for the agents who are present."""
+class Step:
+    """One period for the agents who are present. Its `bindings` come to hold all that happened."""
 
-    def __init__(
-        self, simulator: Simulator, point: Point, tick: Tick, agents: Ints | slice
-    ) -> None:
-        self.structure, self.recorder, self.draws = (
-            simulator.structure,
-            simulator.recorder,
-            simulator.draws,
-        )
-        self.tick, self.agents = tick, agents
-        self.bindings: dict[str, Numbers] = {
-            **point,
-            PERIOD: tick.period[agents].astype(np.float64),
-        }
+    def __init__(self, simulator: Simulator, point: Point, tick: Tick) -> None:
+        self.structure, self.recorder = simulator.structure, simulator.recorder
+        self.draws, self.tick = simulator.draws, tick
+        self.present = np.flatnonzero(tick.present)
+        self.agents = slice(None) if len(self.present) == len(tick.present) else self.present
+        period = tick.period[self.agents].astype(np.float64)
+        self.bindings: dict[str, Numbers] = {**point, PERIOD: period}
 
-    def take(
-        self, layer: Layer, states: Ints, continuation: Floats
-    ) -> tuple[dict[str, Numbers], Ints]:
-        """What is recorded, and the next states."""
-        keys = [each.key for each in self.structure.coordinates]
-        self.bindings.update(zip(keys, layer.codes.take(states, axis=1), strict=True))
-        offer = self.draw(self.structure.offers)
-        self.bindings.update(self.recorder.normal_draws(self.draws, self.tick, self.agents))
-        choice = self.choose(
-            *(_at(table, states, offer) for table in (continuation, layer.options.available))
-        )
+    def take(self, terrain: Terrain, positions: Array) -> Array:
+        """Gives the next positions."""
+        layer, keys = self.tick.layer, [each.key for each in self.structure.coordinates]
+        self.codes = terrain.codes(layer, positions).copy()
+        self.bindings.update(zip(keys, self.codes, strict=True))
+        self.offer = self.draw_all(self.structure.offers)
+        self.bindings.update(self.normal_draws())
+        choice = self.choose(*terrain.look(layer, positions, self.offer))
         self.bindings[CHOICE] = choice.astype(np.float64)
-        event = self.draw(self.structure.events)
-        if (successor := layer.successor) is not None:
-            states = successor[choice, states, offer % successor.shape[2], event]
-        return self.recorder.record(self.bindings), states
+        event = self.draw_all(self.structure.events)
+        for key in self.structure.innovations:
+            self.bindings[key] = self.innovation(key)
+        return terrain.move(layer, positions, (choice, self.offer, event), self.bindings)
 
-    def draw(self, lotteries: Iterable[Lottery]) -> Ints | int:
+    def uniforms(self, *name: str) -> Floats:
+        return self.draws("uniform", self.tick.number, *name)[self.agents]
+
+    def normal_draws(self) -> dict[str, Floats]:
+        return self.recorder.normal_draws(self.draws, self.tick, self.agents)
+
+    def innovation(self, key: str) -> Floats:
+        return self.draws("normal", self.tick.number, key)[self.agents]
+
+    def draw(self, lottery: Lottery) -> Floats:
+        return lottery.draw(self.bindings, self.uniforms(lottery.key))
+
+    def draw_all(self, lotteries: Iterable[Lottery]) -> Ints:
         """Draw each in turn, and give the position of the combination."""
-        position: Ints | int = 0
+        position = np.zeros(len(self.present), dtype=np.int64)
         for lottery in lotteries:
-            uniforms = self.draws("uniform", self.tick.number, lottery.key)[self.agents]
-            codes = self.bindings[lottery.key] = lottery.draw(self.bindings, uniforms)
+            codes = self.bindings[lottery.key] = self.draw(lottery)
             position = position * len(lottery.probs) + codes.astype(np.int64)
         return position
 
-    def choose(self, following: Floats, available: Floats) -> Ints:
+    def payoffs(self, available: Flags) -> PayoffTable:
         gridded = {k: x[:, None, None] if x.ndim else x for k, x in self.bindings.items()}
-        table = self.recorder.payoffs.table(gridded, available[..., None], 1)
+        return self.recorder.payoffs.table(gridded, available[..., None], 1)
+
+    def choose(self, following: Floats, available: Flags) -> Ints:
+        table = self.payoffs(available)
         values = table.payoffs[:, :, 0, 0] + following
         values += self.recorder.tastes(table.settings, self.draws, self.tick, self.agents)
         return values.argmax(axis=0)
-
-
-def _at(table: Floats, states: Ints, offer: Ints | int) -> Floats:
-    """(choice, agent) from (choice, state, offer), whose last axis may be a single entry."""
-    cells = states if table.shape[2] == 1 else states * table.shape[2] + offer
-    return table.reshape(len(table), -1).take(cells, axis=1)

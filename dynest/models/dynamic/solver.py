@@ -17,6 +17,7 @@ from dynest.faults import Fault, InfeasibleError
 from dynest.models.dynamic.bellman import Average, Bellman, Stage
 from dynest.models.dynamic.linear import PolicySystem
 from dynest.models.dynamic.space import Space
+from dynest.models.dynamic.structure import Structure
 from dynest.models.names import Point
 from dynest.runtime.warm import Snapshot
 
@@ -115,10 +116,7 @@ class Solver:
                 values, slopes = average.values, stage.total_slopes(average, following_slopes)
             else:
                 values = stage.values(continuation)
-            if not np.isfinite(values).all():
-                message = f"the values overflow in period {period}"
-                hint = "Rescale the payoffs, or keep the discount from exceeding 1."
-                raise InfeasibleError(Fault(message, self.bellman.structure.place, hint))
+            require_finite(values, period, self.bellman.structure)
             yield Solved(period, stage, values, continuation, following_slopes)
 
     def _stationary(self, system: PolicySystem, point: Point, with_slopes: bool) -> Solved:
@@ -140,7 +138,7 @@ class Solver:
                 # The last step and the derivatives share one factorization.
                 direct = stage.continuation_slopes(gaps, None)
                 right = np.hstack([right, self._direct_slopes(stage, average, direct, level)])
-            steps, rises = system.solve(_flows(stage, average), impatience, right)
+            steps, rises = system.solve(stage.flows(average.shares), impatience, right)
             gaps, level = gaps + steps[:, 0], level + rises[0]
             if done:
                 break
@@ -167,6 +165,8 @@ class Solver:
         return slopes
 
 
-def _flows(stage: Stage, average: Average) -> Floats:
-    flows = (stage.moving(average.shares) * stage.discount)[..., None]
-    return flows if stage.branch_weights is None else flows * stage.branch_weights
+def require_finite(values: Floats, period: int, structure: Structure) -> None:
+    if not np.isfinite(values).all():
+        message = f"the values overflow in period {period}"
+        hint = "Rescale the payoffs, or keep the discount from exceeding 1."
+        raise InfeasibleError(Fault(message, structure.place, hint))

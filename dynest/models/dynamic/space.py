@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dynest.arrays import Flags, Floats, Ints
+from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import listing, refusal
 from dynest.models.dynamic.laws import STATE_DIGITS, Branches, Laws, Options
 from dynest.models.grouping import find_rows, group_grid, group_rows
@@ -26,6 +26,7 @@ MAX_ROUNDS = 10_000
 MAX_UNLISTED_STATES = 2_000_000
 _MOST_CELLS_SEARCHED_AT_ONCE = 5_000_000
 _PERIODS_OF_GROWTH = 5
+_MANY_CODES = 200_000
 _SMALLER = "Cap states with min(), use fewer values or types, or shorten the horizon."
 
 
@@ -36,7 +37,8 @@ class Layer:
     An impossible branch points at state 0 and must be given probability 0.
     """
 
-    codes: Floats
+    held: Array
+    """The codes, in a large layer as small whole numbers if they are such."""
     options: Options
     successor: Ints | None
     possible: Flags | None
@@ -44,10 +46,25 @@ class Layer:
 
     @property
     def size(self) -> int:
-        return self.codes.shape[1]
+        return self.held.shape[1]
+
+    @property
+    def codes(self) -> Floats:
+        return self.held.astype(np.float64, copy=False)
+
+    def codes_of(self, states: Ints) -> Floats:
+        return self.held.take(states, axis=1).astype(np.float64, copy=False)
 
     def find(self, codes: Floats) -> tuple[Ints, Flags]:
         return find_rows(self.codes, codes, STATE_DIGITS)
+
+    def part(self, states: Ints) -> "Layer":
+        """Some of its states, which lead where they did."""
+        options = Options(self.options.offered[states], self.options.available.take(states, axis=1))
+        moves = (
+            None if x is None else x.take(states, axis=1) for x in (self.successor, self.possible)
+        )
+        return Layer(self.codes_of(states), options, next(moves), next(moves), self.n_following)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +132,7 @@ class _Budget:
 
 def _finite_layers(laws: Laws, horizon: int, entries: Entries, budget: _Budget) -> Iterator[Layer]:
     nobody = np.zeros((len(laws.structure.coordinates), 0))
-    codes, repeating = _distinct(entries.get(0, nobody)), None
+    codes, repeating = distinct_states(entries.get(0, nobody)), None
     for period in range(horizon - 1):
         entering = entries.get(period + 1, nobody)
         if repeating is not None and (not entering.shape[1] or repeating.find(entering)[1].all()):
@@ -125,16 +142,16 @@ def _finite_layers(laws: Laws, horizon: int, entries: Entries, budget: _Budget) 
         options = laws.options(codes, period)
         branches = laws.branches(codes, period, options)
         following, groups = group_grid(branches.codes, branches.possible, entering, STATE_DIGITS)
-        layer = _layer(codes, options, branches, groups, following.shape[1])
+        layer = linked_layer(codes, options, branches, groups, following.shape[1])
         codes = following
         settled = not laws.vary_by_period and not entering.shape[1]
         repeating = layer if settled and np.array_equal(codes, layer.codes) else None
         yield layer
     budget.admit(codes.shape[1])
-    yield Layer(codes, laws.options(codes, horizon - 1), None, None, 0)
+    yield Layer(_compact(codes), laws.options(codes, horizon - 1), None, None, 0)
 
 
-def _distinct(codes: Floats) -> Floats:
+def distinct_states(codes: Floats) -> Floats:
     return codes[:, group_rows(codes, codes.shape[1], STATE_DIGITS)[0]]
 
 
@@ -149,17 +166,23 @@ def _targets(branches: Branches, extra: Floats | None = None) -> Floats:
     return targets
 
 
-def _layer(
+def linked_layer(
     codes: Floats, options: Options, branches: Branches, targets: Ints, following: int
 ) -> Layer:
     possible = np.ascontiguousarray(branches.possible)
     successor = np.zeros(possible.shape, dtype=np.int32)
     successor[possible] = targets[: possible.sum()]
-    return Layer(np.ascontiguousarray(codes), options, successor, possible, following)
+    return Layer(_compact(codes), options, successor, possible, following)
+
+
+def _compact(codes: Floats) -> Array:
+    if codes.size > _MANY_CODES and np.array_equal(small := codes.astype(np.int16, "C"), codes):
+        return small
+    return np.ascontiguousarray(codes)
 
 
 def _stationary_space(laws: Laws, entries: Floats) -> Space:
-    budget, entries = _Budget(laws), _distinct(entries)
+    budget, entries = _Budget(laws), distinct_states(entries)
     budget.admit(entries.shape[1])
     codes = _search_grid(laws, entries)
     if codes is None:
@@ -169,7 +192,9 @@ def _stationary_space(laws: Laws, entries: Floats) -> Space:
     branches = laws.branches(codes, 0, options)
     targets, found = find_rows(codes, _targets(branches), STATE_DIGITS)
     assert found.all()
-    return Space(laws, [_layer(codes, options, branches, targets, codes.shape[1])], budget.peak)
+    return Space(
+        laws, [linked_layer(codes, options, branches, targets, codes.shape[1])], budget.peak
+    )
 
 
 def _search_grid(laws: Laws, entries: Floats) -> Floats | None:
@@ -179,7 +204,7 @@ def _search_grid(laws: Laws, entries: Floats) -> Floats | None:
     """
     supports = [state.variable.support for state in laws.structure.states]
     sizes = [len(support) for support in supports if support is not None]
-    kinds = _distinct(entries[: len(laws.structure.traits)])
+    kinds = distinct_states(entries[: len(laws.structure.traits)])
     count = kinds.shape[1] * math.prod(sizes)
     cells = count * laws.n_choices * laws.n_offers * laws.n_events
     if len(sizes) < len(supports) or cells > _MOST_CELLS_SEARCHED_AT_ONCE:
@@ -205,7 +230,7 @@ def _search_outwards(laws: Laws, entries: Floats, budget: _Budget) -> Floats:
         frontier = frontier[:, [key not in seen for key in packed]]
         seen.update(packed)
         if not frontier.shape[1]:
-            return _distinct(np.concatenate(found, axis=1))
+            return distinct_states(np.concatenate(found, axis=1))
         found.append(frontier)
         if unlisted and (len(found) > MAX_ROUNDS or len(seen) > MAX_UNLISTED_STATES):
             raise refusal(
@@ -216,4 +241,4 @@ def _search_outwards(laws: Laws, entries: Floats, budget: _Budget) -> Floats:
             )
         if len(seen) * laws.n_branches > _MOST_CELLS_SEARCHED_AT_ONCE:
             budget.admit(len(seen))
-        frontier = _distinct(_targets(laws.branches(frontier, 0, laws.options(frontier, 0))))
+        frontier = distinct_states(_targets(laws.branches(frontier, 0, laws.options(frontier, 0))))

@@ -156,7 +156,7 @@ class Spreader:
         own.update(
             zip(
                 (each.key for each in self.structure.coordinates),
-                layer.codes[:, here.state],
+                layer.codes_of(here.state),
                 strict=True,
             )
         )
@@ -169,7 +169,7 @@ class Spreader:
                 }
             )
         bindings = {
-            **laws.bindings(layer.codes[:, :0], 0, point),
+            **laws.bindings(layer.held[:, :0], 0, point),
             **{k: x[:, None, None] for k, x in own.items()},
         }
         available = layer.options.available[:, here.state]

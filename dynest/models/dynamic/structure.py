@@ -9,14 +9,19 @@ import numpy as np
 from dynest.arrays import Ints
 from dynest.faults import Place
 from dynest.formula.evaluate import Bindings, evaluate
-from dynest.formula.expr import Expr, product, variables_of
-from dynest.models.names import Point, keys_in, kind_of
+from dynest.formula.expr import ONE, Expr, apply, product, variables_of
+from dynest.formula.operations import Numbers
+from dynest.models.names import Point, key_of, keys_in, kind_of
 from dynest.models.scope import ModelScope
-from dynest.models.taste.family import Family
+from dynest.models.taste.family import Family, NoTastes
 from dynest.models.variables import Lottery, Requirement, Variable
 from dynest.spec.formulas import Site
 
 CHOICE, PERIOD = "choice", "period"
+
+
+def continuation_key(position: int) -> str:
+    return key_of("continuation", str(position))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,8 @@ class State:
     move: Lottery | None
     ar1: Autoregression | None
     place: Place
+    innovation: str | None = None
+    """Of a continuous state: the key of the standard normal that moves it."""
 
     @property
     def parents(self) -> list[str]:
@@ -71,9 +78,33 @@ class Alternative:
 
 
 @dataclass(frozen=True, eq=False)
+class Noise:
+    """An amount's measurement error. The outcome's own value includes it; `truth` does not."""
+
+    truth: Expr
+    in_logs: bool
+    sd: Expr
+    shift: Expr
+
+    def added(self, amount: Expr, error: Expr) -> Expr:
+        return amount * apply("exp", error) if self.in_logs else amount + error
+
+
+@dataclass(frozen=True, eq=False)
 class Outcome:
     variable: Variable
     when: Expr
+    place: Place
+    noise: Noise | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """With probability `accuracy` it is the truth; else it is drawn from the period's shares."""
+
+    variable: Variable
+    accuracy: Expr
+    missing: Expr
     place: Place
 
 
@@ -127,6 +158,43 @@ class Structure:
     """For formulas typed outside `model`."""
     players: tuple[Player, ...] = ()
     """Of a game. Its `alternatives` are then all combinations of theirs, and pay nothing."""
+    decisions: tuple[Variable, ...] = ()
+    """If there are any, the `alternatives` are all combinations of their values."""
+    reports: tuple[Report, ...] = ()
+
+    @property
+    def misclassified(self) -> list[Report]:
+        return [each for each in self.reports if each.accuracy is not ONE]
+
+    @cached_property
+    def innovations(self) -> tuple[str, ...]:
+        return tuple(state.innovation for state in self.states if state.innovation)
+
+    @cached_property
+    def choice_parts(self) -> tuple[Variable, ...]:
+        """The columns in which data hold the choice."""
+        return self.decisions or tuple(each.choice for each in self.deciders if self.has_choices)
+
+    @cached_property
+    def decision_codes(self) -> Ints:
+        """(part of the choice, alternative)."""
+        sizes = [len(own.support) for own in self.choice_parts if own.support is not None]
+        return np.indices(sizes).reshape(len(sizes), len(self.alternatives))
+
+    def joined(self, codes: Mapping[str, Numbers]) -> Numbers:
+        """The choice's code from those of its parts, by key. NaN unless all are known."""
+        joint = np.float64(0)
+        for own, row in zip(self.choice_parts, self.decision_codes, strict=True):
+            joint = joint * (row[-1] + 1) + codes.get(own.key, np.nan)
+        return joint
+
+    def options_of(self, part: Variable) -> dict[str, int]:
+        """The codes of a part of the choice by their titles in tables, in the order typed."""
+        if self.decisions and part.support is not None:
+            return {part.setting(value): code for code, value in enumerate(part.support)}
+        (player,) = (each for each in self.deciders if each.choice is part)
+        names = [each.name for each in player.alternatives]
+        return {player.titled(name): names.index(name) for name in self.typed_order[CHOICE]}
 
     @cached_property
     def deciders(self) -> tuple[Player, ...]:
@@ -155,6 +223,11 @@ class Structure:
     def has_choices(self) -> bool:
         return bool(self.alternatives[0].name)
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether there is a choice that no taste shock blurs."""
+        return isinstance(self.family, NoTastes) and len(self.alternatives) > 1
+
     @cached_property
     def offer_probability(self) -> Expr:
         return product(offer.probability for offer in self.offers)
@@ -170,17 +243,23 @@ class Structure:
 
     @property
     def observable(self) -> list[Variable]:
-        """What data can hold."""
+        """What data can show."""
         lotteries = [each for each in (*self.offers, *self.events) if kind_of(each.key) != "move"]
         outcomes = {outcome.variable.name: outcome.variable for outcome in self.outcomes}
         return [
             *(trait.variable for trait in self.traits if not trait.latent),
             *(state.variable for state in self.states),
             *([self.choice] if self.has_choices else []),
-            *(player.choice for player in self.players),
+            *(own for own in self.choice_parts if own is not self.choice),
             *(each.variable for each in lotteries if each.variable.name not in outcomes),
             *outcomes.values(),
         ]
+
+    @property
+    def recordable(self) -> list[Variable]:
+        """What a column of data can hold: the parts of a joint choice, and not the whole."""
+        whole = None if self.choice in self.choice_parts else self.choice
+        return [own for own in self.observable if own is not whole]
 
     def describe(self, point: Bindings, also: frozenset[str] = frozenset()) -> str:
         """As in " at period 3, mileage = 7". The choice and events are shown if in `also`."""

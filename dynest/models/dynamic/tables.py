@@ -21,7 +21,8 @@ def table_variables(structure: Structure, *kinds: str) -> list[Variable]:
     found = []
     for kind in kinds:
         if kind == CHOICE:
-            found += [each.choice for each in structure.deciders] * structure.has_choices
+            parts = {own.name: own for own in structure.choice_parts}
+            found += [parts[name] for name in structure.typed_order["decision"] or parts]
         else:
             found += [by_key[key_of(kind, name)] for name in structure.typed_order[kind]]
     return found

@@ -2,29 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING
 
-from dynest.arrays import Floats
+from dynest.faults import Faults
 from dynest.models.dynamic.bellman import Bellman
 from dynest.models.dynamic.entry import Cohort, joined, possible_starts
+from dynest.models.dynamic.guide import ExactGuide, Guide, Planner
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.solver import Solved, Solver
-from dynest.models.dynamic.space import Space, build_space
+from dynest.models.dynamic.space import Space, build_space, distinct_states
 from dynest.models.dynamic.structure import Structure
-from dynest.models.names import Point
 from dynest.models.nodes import Integration
 from dynest.runtime.journal import Journal
 from dynest.spec.spec import Spec
 
-
-class Planner(Protocol):
-    """What a simulation needs of a solution."""
-
-    space: Space
-
-    def continuations(self, point: Point, last_period: int) -> dict[int, Floats]:
-        """By layer: what is added to payoffs, on (choice, state, offer)."""
-        ...
+if TYPE_CHECKING:
+    from dynest.models.dynamic.interpolation.sampling import Sampler
 
 
 class Workshop:
@@ -38,6 +31,8 @@ class Workshop:
         self.integration = Integration(
             settings.draws, settings.quadrature, spec.document.seed, place
         )
+        self._latest: tuple[dict[int, bytes], Space] | None = None
+        self._usual: Sampler | None = None
         self.has_normal_trait = any(trait.lottery is None for trait in structure.traits)
         by_rule = self.has_normal_trait or (structure.normals and settings.draws is None)
         iterates = structure.horizon is None or structure.players
@@ -60,19 +55,65 @@ class Workshop:
         if entrants is None or not self.has_normal_trait:
             starts = possible_starts(self.structure, self.integration.over_trait())
             entries = joined(starts.entries(self.structure), entries)
-        return build_space(self.laws, entries, Journal() if quietly else self.journal)
+        key = {period: distinct_states(codes).tobytes() for period, codes in entries.items()}
+        if self._latest is None or self._latest[0] != key:
+            self._latest = (
+                key,
+                build_space(self.laws, entries, Journal() if quietly else self.journal),
+            )
+        return self._latest[1]
 
     def solver(self, space: Space, free: Sequence[str] = ()) -> Solver:
         bellman = Bellman(self.laws, self.integration, self.journal, free)
         self.journal.warm.track(solver := Solver(bellman, space, self.settings.tolerance))
         return solver
 
-    def planner(self, space: Space) -> Planner:
-        return self.solver(space)
+    def planner(self, space: Space, free: Sequence[str] = ()) -> Planner:
+        return self.solver(space, free)
 
-    def sweep(self, solver: Solver) -> Iterator[Solved]:
+    def guide(
+        self, entrants: Cohort | None = None, free: Sequence[str] = (), quietly: bool = False
+    ) -> Guide:
+        """`free` has the keys to differentiate in."""
+        if self.settings.interpolation is None:
+            return ExactGuide(self.planner(self.space(entrants, quietly), free))
+        from dynest.models.dynamic.interpolation.guide import FittedGuide  # seldom needed
+
+        bellman = Bellman(self.laws, self.integration, self.journal, free)
+        return FittedGuide(self.sampler(entrants), bellman)
+
+    def sampler(self, entrants: Cohort | None) -> "Sampler":
+        from dynest.models.dynamic.interpolation.sampling import Sampler, unusual
+
+        others, settings = unusual(self.structure, entrants), self.settings.interpolation
+        assert settings is not None
+        if others or self._usual is None:
+            bellman = Bellman(self.laws, self.integration, self.journal)
+            sampler = Sampler(bellman, settings, self.seed, others)
+            if others:
+                return sampler
+            self._usual = sampler
+        return self._usual
+
+    def sweep(self, solver: Solver | Guide) -> Iterator[Solved]:
         """Solve at the spec's values, showing progress."""
-        with self.journal.progress.task("Solving", len(solver.space.layers)) as report:
+        with self.journal.progress.task("Solving", self.structure.horizon or 1) as report:
             for done, solved in enumerate(solver.sweep(self.structure.point), start=1):
                 report(done, "")
                 yield solved
+
+
+def check_solution(spec: Spec, structure: Structure, faults: Faults) -> None:
+    """That the model can be solved in the way that the spec asks for."""
+    place = spec.key_place("solution", "interpolation")
+    if spec.document.solution.interpolation is None:
+        if structure.innovations and not spec.cut:
+            message = "the states of an autoregression are continuous, so they cannot be listed"
+            hint = "Add: solution: {interpolation: 500}"
+            faults.add(message, spec.key_place("model", "autoregressions"), hint)
+    elif spec.document.model.kind == "game":
+        faults.add("a game cannot be solved by interpolation", place, "Its states must be listed.")
+    elif structure.horizon is None:
+        faults.add(
+            "interpolation needs a finite horizon", place, "It goes back from the last period."
+        )

@@ -72,6 +72,10 @@ def _check_section(spec: Spec, section: GameSection, faults: Faults) -> None:
     if (count := len(section.choices) ** len(section.players)) > MAX_COMBINATIONS:
         message = f"the players' choices have {count:,} combinations, too many for memory"
         faults.add(message, spec.place("model", "players"), f"The most is {MAX_COMBINATIONS:,}.")
+    for key in ("decisions", "autoregressions", "measurement"):
+        if getattr(section, key):
+            hint = "Its estimators need listed states and choices that are seen as they are."
+            faults.add(f"a game cannot have '{key}'", spec.key_place("model", key), hint)
     tastes = section.taste_shocks
     if not (tastes.logit or tastes.normal or tastes.nested_logit or spec.cut):
         hint = "Add 'taste_shocks: logit'. They smooth best replies, so that an equilibrium exists."

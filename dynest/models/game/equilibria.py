@@ -1,6 +1,6 @@
 """Search for a game's equilibria, choose one, and follow it to other parameter values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import count, islice
 
@@ -30,7 +30,7 @@ class GameWorkshop(Workshop):
     baseline: Anchor | None = None
     """In a scenario, the equilibrium to follow."""
 
-    def planner(self, space: Space) -> "Equilibria":
+    def planner(self, space: Space, free: Sequence[str] = ()) -> "Equilibria":
         return Equilibria(self, space)
 
 

@@ -11,14 +11,13 @@ from dynest.models.changes import Changes
 from dynest.models.dynamic.likelihood.fit import fit_table
 from dynest.models.dynamic.model import DynamicModel
 from dynest.models.dynamic.population import STUDY_AGENTS, Population
-from dynest.models.dynamic.space import Space
 from dynest.models.dynamic.structure import Structure
 from dynest.models.game.anchor import Anchor, anchor_of
 from dynest.models.game.compile import compile_game
 from dynest.models.game.equilibria import GameWorkshop
 from dynest.models.protocols import Capability, Output
 from dynest.models.samples import Lives
-from dynest.models.shares import stacked
+from dynest.models.shares import overall_first, stacked
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.spec.game import EquilibriumSection, GameSection
@@ -32,23 +31,20 @@ class GameModel(DynamicModel):
         return GameWorkshop(self.spec, structure, self.journal)
 
     def obstacles(self, capability: Capability) -> list[Fault]:
-        if capability not in ("likelihood", "simulation"):
+        if capability not in ("likelihood", "simulation", "histories"):
             return super().obstacles(capability)
         message = (
             "a game may have several equilibria, so its parameters alone do not give its"
-            f" {'likelihood' if capability == 'likelihood' else 'moments'}"
+            f" {'moments' if capability == 'simulation' else 'likelihood'}"
         )
         hint = "Use 'method: epl', which is as efficient as maximum likelihood, or npl or ccp_qml."
         return [Fault(message, self.spec.place("model", "kind"), hint)]
-
-    def continuations(self, space: Space, last: int) -> dict[int, Floats]:
-        return self.shop.planner(space).continuations(self.structure.point, last)
 
     def solve(self, panel: Panel | None, whole_table: bool) -> Output:
         from dynest.models.game.tables import equilibrium_tables  # slow to import
 
         with self.journal.timing("build"):
-            equilibria = self.shop.planner(self.space(panel))
+            equilibria = self.shop.planner(self.shop.space(self.entrants(panel)))
         with self.journal.timing("solve"):
             chosen, found = equilibria.chosen, equilibria.found
         parts = [equilibrium_tables(x, n, x is chosen) for n, x in enumerate(found, 1)]
@@ -78,13 +74,11 @@ class GameModel(DynamicModel):
         }
         parts = [
             fit_table(decisions.types.observed, *pair)
-            for pair in zip(arena.players, predicted, strict=True)
+            for pair in zip(self.structure.choice_parts, predicted, strict=True)
         ]
-        # The overall shares come first, as in any other fit.csv.
-        size = arena.shape[1]
-        ends = (slice(size), slice(size, None))
-        parts = [{key: x[rows] for key, x in part.items()} for rows in ends for part in parts]
-        return Output({"fit": stacked(parts)}, summary), anchor_of(arena, chosen.shares, point)
+        return Output({"fit": overall_first(parts)}, summary), anchor_of(
+            arena, chosen.shares, point
+        )
 
     def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
         if changes.keys:

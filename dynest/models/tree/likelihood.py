@@ -77,7 +77,7 @@ class _Terms:
 
 class TreeLikelihood:
     is_mixture = False
-    is_quasi = False
+    is_quasi = has_kinks = False
 
     def __init__(
         self,
@@ -132,6 +132,9 @@ class TreeLikelihood:
     def scores(self, values: Floats) -> Scores:
         logs, scores = self.by_person(values, with_scores=True)
         return Scores(float(self.weights @ logs), scores, self.weights)
+
+    def gradient(self, values: Floats) -> Floats:
+        return self.scores(values).gradient
 
     def agent_scores(self, values: Floats) -> Floats:
         return self.scores(values).scores

@@ -45,6 +45,8 @@ class TreeModel:
         idle |= {"simulation.burn_in": spec.document.simulation.burn_in or None}
         for key, value in {
             **idle,
+            "solution.interpolation": solution.interpolation,
+            "estimator.draws": getattr(spec.document.estimator, "draws", None),
             "solution.equilibrium": solution.equilibrium,
             "simulation.periods": spec.document.simulation.periods,
         }.items():
@@ -71,7 +73,15 @@ class TreeModel:
     def obstacles(self, capability: Capability) -> list[Fault]:
         if capability in ("choice_probabilities", "known_types"):
             return [self._no_inversion]
-        return []
+        return [self._no_histories] if capability == "histories" else []
+
+    @property
+    def _no_histories(self) -> Fault:
+        message = "simulated histories need 'kind: dynamic'; a tree's likelihood is exact"
+        return Fault(message, self.spec.place("model", "kind"), "Use 'method: ml'.")
+
+    def histories(self, panel: Panel) -> NoReturn:
+        raise InputError(self._no_histories)
 
     @property
     def _no_inversion(self) -> Fault:

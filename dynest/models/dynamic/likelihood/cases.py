@@ -13,6 +13,7 @@ from dynest.faults import Faults
 from dynest.formula.evaluate import Program
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.bellman import BLOCK_CELLS
+from dynest.models.dynamic.entry import Cohort
 from dynest.models.dynamic.latent import Types
 from dynest.models.dynamic.laws import next_codes
 from dynest.models.dynamic.likelihood.evidence import Evidence, Match
@@ -39,8 +40,8 @@ class Visits:
 
 
 class Cases:
-    def __init__(self, space: Space, types: Types, evidence: Evidence) -> None:
-        self.space = space
+    def __init__(self, space: Space, types: Types, evidence: Evidence, entrants: Cohort) -> None:
+        self.space, self.entrants = space, entrants
         self.laws = space.laws
         self.types = types
         self.evidence = evidence
@@ -91,7 +92,7 @@ class Cases:
                 x.reshape(-1, shape[1]) for x in (position + count, found)
             )
             by_layer[int(layer_of[rows[0]])] = (slice(count, count + len(first)), states[first])
-            codes.append(layer.codes[:, states[first]])
+            codes.append(layer.codes_of(states[first]))
             available.append(layer.options.available[:, states[first]])
             count += len(first)
         return Visits(by_layer, np.hstack(codes), np.hstack(available)), visit, reached

@@ -73,7 +73,8 @@ class _Gatherer:
                     self.faults.add(message, lottery.place, LEAVE_OUT.format(own.name))
                 self.match(f"'{own.name}'", own.value, observed.values[own.key])
         for state in structure.states:
-            self.move(state)
+            if not state.innovation:  # its law is fixed, so its path is taken as given
+                self.move(state)
         for outcome in structure.outcomes:
             if outcome.variable.key in observed.values:
                 self.outcome(outcome)

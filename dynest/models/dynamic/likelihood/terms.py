@@ -6,25 +6,21 @@ where m adds up the probabilities of the branches that agree with the case. The 
 is taken before the log.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from dynest.arrays import Array, Floats, Ints
+from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import InfeasibleError
 from dynest.formula.calculus import Jacobian
 from dynest.formula.evaluate import Program
-from dynest.formula.expr import constant, substitute, total
+from dynest.formula.operations import Numbers
 from dynest.models.dynamic.bellman import BLOCK_CELLS, Bellman
-from dynest.models.dynamic.likelihood.cases import POSSIBLE, Cases
+from dynest.models.dynamic.likelihood.cases import Cases
+from dynest.models.dynamic.likelihood.ghk import available_key
 from dynest.models.dynamic.likelihood.mixture import ZERO_HINT
-from dynest.models.dynamic.likelihood.reveal import Revelation, data_key, reveal
-from dynest.models.dynamic.normals import draw_key
+from dynest.models.dynamic.likelihood.patterns import Pattern, Sharp, patterns
 from dynest.models.dynamic.payoffs import Payoffs
-from dynest.models.dynamic.structure import CHOICE, Outcome
-from dynest.models.grouping import group_rows
 from dynest.models.names import Point, keys_in
 from dynest.models.nodes import Integration
 from dynest.models.taste.family import Sloped, of_chosen
@@ -32,19 +28,26 @@ from dynest.runtime.journal import Journal
 from dynest.runtime.threads import blocks, run_each
 
 _LARGEST_EXPONENT = 300.0
+_GHK_ARRAYS = 3
 
 
 @dataclass(frozen=True)
 class Future:
-    """Continuation values on (choice, visit, offer), with the parameter last in their slopes."""
+    """Continuation values on (choice, case, offer). The logs' derivatives in them are written to
+    `weights`, if it is given."""
 
     values: Floats
-    slopes: Floats | None
+    weights: Floats | None
 
 
 class Terms:
     def __init__(
-        self, cases: Cases, bellman: Bellman, integration: Integration, journal: Journal
+        self,
+        cases: Cases,
+        bellman: Bellman,
+        integration: Integration,
+        journal: Journal,
+        sharp: Sharp | None = None,
     ) -> None:
         self.cases = cases
         self.n_free = len(bellman.free)
@@ -57,20 +60,21 @@ class Terms:
         self._blocks: list[_Block] = []
         self.uses = set(chance.variables)
         """The variables in all but the choice's probability."""
-        redundant: list[Outcome] = []
-        for members, revelation in _patterns(cases, bellman, redundant):
-            pattern = _Pattern(cases, bellman, revelation, integration)
-            self.uses |= pattern.density.outputs[0].variables
-            cells = cases.laws.n_offers * cases.laws.n_choices * len(pattern.nodes.weights)
+        self.patterns: list[Pattern] = []
+        for members, pattern in patterns(cases, bellman, integration, sharp):
+            self.patterns.append(pattern)
+            self.uses |= pattern.exponent.outputs[0].variables
+            cells = cases.laws.n_offers * len(pattern.nodes.weights)
+            cells *= _GHK_ARRAYS if pattern.ghk else cases.laws.n_choices
             self._blocks += [
                 _Block(cases, pattern, members[b])
                 for b in blocks(len(members), BLOCK_CELLS // cells)
             ]
-        for outcome in redundant:
-            name = outcome.variable.name
-            journal.warn(
-                f"The outcome '{name}' was not scored in rows where other outcomes determine it."
-            )
+            for name in (outcome.variable.name for outcome in pattern.redundant):
+                journal.warn(
+                    f"The outcome '{name}' was not scored in rows where other outcomes"
+                    " determine it."
+                )
 
     def __call__(
         self, point: Point, with_slopes: bool, future: Future | None
@@ -117,104 +121,77 @@ class Terms:
         )
 
 
-def _patterns(
-    cases: Cases, bellman: Bellman, redundant: list[Outcome]
-) -> Iterator[tuple[Ints, Revelation]]:
-    """Cases that reveal the same shocks in the same way."""
-    outcomes = list(cases.evidence.outcomes)
-    possible = np.flatnonzero(cases.reason == POSSIBLE)
-    seen = [~np.isnan(cases.data[data_key(each.variable.key)][possible]) for each in outcomes]
-    choice = np.nan_to_num(cases.choice[possible]) * np.any(seen, axis=0)
-    first, pattern = group_rows([choice, *(flags.astype(int) for flags in seen)], len(possible))
-    for number, case in enumerate(first):
-        formulas = {
-            outcome: substitute(outcome.variable.value, {CHOICE: constant(choice[case])})
-            for outcome, flags in zip(outcomes, seen, strict=True)
-            if flags[case]
-        }
-        yield (
-            possible[pattern == number],
-            reveal(bellman.structure, formulas, bellman.shocks, redundant),
-        )
-
-
-class _Pattern:
-    def __init__(
-        self, cases: Cases, bellman: Bellman, revelation: Revelation, integration: Integration
-    ) -> None:
-        self.free = bellman.free
-        self.family = bellman.structure.family
-        same = revelation.shocks == bellman.payoffs.shocks
-        self.payoffs = (
-            bellman.payoffs if same else Payoffs(cases.laws, revelation.shocks, self.free)
-        )
-        self.nodes = integration.over_shocks(revelation.dimensions)
-        self.density = Program([total([revelation.log_density, *cases.evidence.densities])])
-
-    @cached_property
-    def density_slopes(self) -> Jacobian:
-        return Jacobian(self.density.outputs, self.free)
-
-
 class _Block:
     """Some cases of one pattern, on the grid (case, offer, draw)."""
 
-    def __init__(self, cases: Cases, pattern: _Pattern, members: Ints) -> None:
+    def __init__(self, cases: Cases, pattern: Pattern, members: Ints) -> None:
         self.pattern = pattern
         self.members = members
         self.visit = cases.visit[members]
         self.bindings = cases.bindings(members)
-        self.bindings.update({draw_key(n): row for n, row in enumerate(pattern.nodes.points)})
+        self.bindings.update(pattern.draws)
         self.offered = cases.offered[members, :, None]
         self.has_choice = ~np.isnan(cases.choice[members, None, None])
         self.chosen = np.nan_to_num(cases.choice[members, None, None]).astype(np.int64)
         self.available = (
             cases.visits.available[:, self.visit] & (self.offered & self.has_choice)[..., 0]
         )
+        for position, flags in enumerate(self.available if pattern.ghk else ()):
+            self.bindings[available_key(position)] = flags[..., None] + 0.0
 
     def evaluate(
         self, point: Point, chance: Floats, with_slopes: bool, future: Future | None
     ) -> tuple[Floats, Floats, Floats]:
-        """Log likelihoods, their derivatives in `chance`, and the rest of their slopes."""
-        pattern, bindings, weights = (
-            self.pattern,
-            {**self.bindings, **point},
-            self.pattern.nodes.weights,
-        )
-        (density,) = pattern.density(bindings)
+        """Log likelihoods, their derivatives in `chance`, and their slopes at fixed continuation
+        values."""
+        pattern, bindings, count = self.pattern, {**self.bindings, **point}, len(self.members)
+        following = None if future is None else future.values[:, self.members]
+        if following is not None:
+            bindings.update(zip(pattern.following, following[..., None], strict=False))
+        back = None
+        if with_slopes and pattern.exponent.outputs[0].variables:
+            (exponents,), back = pattern.pullback(bindings)
+        else:
+            (exponents,) = pattern.exponent(bindings)
         # No shock explains an outcome outside its range, and then payoffs are not asked for.
-        fits = self.offered & (density > -np.inf)
-        alive = fits
-        if future is not None:
-            table = pattern.payoffs.table(bindings, self.available, len(weights), fits)
-            values, settings = table.plus(future.values[:, self.visit]), table.settings
-            alive = fits & (~self.has_choice | (of_chosen(values, self.chosen) > -np.inf))
-            scored = alive & self.has_choice
-            choice = pattern.family.log_probability(
-                np.where(scored, values, 0.0), self.chosen, settings
-            )
-            density = density + choice.result * scored
-        exponents = np.where(alive, density, -np.inf)
+        alive, choice = self.offered & (exponents > -np.inf), None
+        if following is not None and pattern.payoffs:
+            alive, choice = self._choice(pattern.payoffs, bindings, following, alive)
+            exponents = exponents + choice.result * (alive & self.has_choice)
+        exponents = np.where(alive, exponents, -np.inf)
         counted = np.where(chance[..., None] > 0, exponents, -np.inf)
         top = np.maximum(counted.max(axis=(1, 2), keepdims=True), -1e300)
-        kernel = np.exp(np.minimum(exponents - top, _LARGEST_EXPONENT)) * weights
+        kernel = np.exp(np.minimum(exponents - top, _LARGEST_EXPONENT)) * pattern.nodes.weights
         likelihood = (kernel.sum(axis=2) * chance).sum(axis=1)
         logs = top[:, 0, 0] + np.log(likelihood)
-        kernel /= likelihood[:, None, None]
-        slopes = np.zeros((len(logs), len(pattern.free) * with_slopes))
-        if with_slopes:
-            posterior = kernel * chance[..., None]
-            for _, column, slope in pattern.density_slopes(bindings):
-                slopes[:, column] += np.where(alive, posterior * slope, 0.0).sum(axis=(1, 2))
-        if future is not None and future.slopes is not None:
-            share = posterior * scored
-            weighted = Sloped(
-                logs, choice.in_values * share, [x * share for x in choice.in_settings]
-            )
-            for column, term in pattern.payoffs.slopes(bindings, weighted):
-                slopes[:, column] += term.sum(axis=(1, 2))
-            by_offer = weighted.in_values.sum(axis=3)
-            if future.slopes.shape[2] == 1:
-                by_offer = by_offer.sum(axis=2, keepdims=True)
-            slopes += np.einsum("jck,jckp->cp", by_offer, future.slopes[:, self.visit])
+        kernel /= np.where(likelihood > 0, likelihood, 1.0)[:, None, None]
+        slopes = np.zeros((count, len(pattern.free) * with_slopes))
+        posterior, in_following = kernel * chance[..., None], {}
+        if back:
+            slopes, by_key = back([posterior], count)
+            in_following = {
+                n: by_key[k][..., 0] for n, k in enumerate(pattern.following) if k in by_key
+            }
+        if with_slopes and choice and pattern.payoffs:
+            share = posterior * self.has_choice
+            slopes = slopes + pattern.payoffs.slopes(bindings, choice, share)
+            in_following = dict(enumerate((choice.in_values * share).sum(axis=3)))
+        if future is not None and future.weights is not None:
+            for position, weights in in_following.items():
+                apart = weights.shape[1] == future.weights.shape[2]
+                future.weights[position, self.members] = (
+                    weights if apart else weights.sum(axis=1)[:, None]
+                )
         return logs, kernel.sum(axis=2), slopes
+
+    def _choice(
+        self, payoffs: Payoffs, bindings: dict[str, Numbers], following: Floats, fits: Flags
+    ) -> tuple[Flags, Sloped]:
+        """Where the choice is available at the draw, and its log probability."""
+        pattern = self.pattern
+        table = payoffs.table(bindings, self.available, len(pattern.nodes.weights), fits)
+        values = table.plus(following)
+        alive = fits & (~self.has_choice | (of_chosen(values, self.chosen) > -np.inf))
+        values = np.where(alive & self.has_choice, values, 0.0)
+        settings = pattern.settings or table.settings
+        return alive, pattern.family.log_probability(values, self.chosen, settings)

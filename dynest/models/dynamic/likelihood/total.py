@@ -8,20 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from dynest.arrays import Array, Floats
+from dynest.models.dynamic.bellman import Stage
+from dynest.models.dynamic.guide import Guide
 from dynest.models.dynamic.likelihood.cases import Cases
 from dynest.models.dynamic.likelihood.fit import fit_table
 from dynest.models.dynamic.likelihood.mixture import Mixture, case_counts, earlier_beliefs
 from dynest.models.dynamic.likelihood.terms import Future, Terms
-from dynest.models.dynamic.solver import Solver
+from dynest.models.dynamic.outlook import Need, Sight, View
+from dynest.models.dynamic.space import Layer
 from dynest.models.names import Point, point_of
 from dynest.models.protocols import Output, Scores
+from dynest.models.shares import overall_first
 from dynest.spec.parameters import Parameters
 
 
 class DynamicLikelihood:
-    def __init__(self, parameters: Parameters, solver: Solver, cases: Cases, terms: Terms) -> None:
+    def __init__(self, parameters: Parameters, guide: Guide, cases: Cases, terms: Terms) -> None:
         self.parameters = parameters
-        self.solver = solver
+        self.guide = guide
         self.cases = cases
         self.terms = terms
         self.panel = panel = cases.panel
@@ -29,7 +33,15 @@ class DynamicLikelihood:
         self.types = cases.types
         self.is_mixture = self.types.count > 1
         self.is_quasi = bool(cases.evidence.densities)
+        self.has_kinks = guide.bellman.kernel is not None
         self._case_weights = self._weights_of_cases()
+        order = np.argsort(cases.visit, kind="stable")
+        starts = [rows.start for rows, _ in cases.visits.by_layer.values()]
+        self._members = np.split(order, np.searchsorted(cases.visit[order], starts[1:]))
+        """The cases of each layer that has any."""
+        pairs = zip(cases.visits.by_layer, self._members, strict=True)
+        self._sights = [Sight(t, cases.visits.codes[:, cases.visit[own]]) for t, own in pairs]
+        self._outlook = guide.outlook(self._sights)
 
     def _weights_of_cases(self) -> Array:
         return np.bincount(
@@ -48,67 +60,102 @@ class DynamicLikelihood:
 
     def loglik(self, values: Floats) -> float:
         point = point_of(self.parameters, values)
-        logs, _ = self._by_case(point, with_slopes=False)
+        logs = self._by_case(point, "values")[0]
         if self.is_mixture:
             return float(self.weights @ Mixture(self.types, point, self._counts @ logs).logs)
         return float(self._case_weights @ logs)
 
     def scores(self, values: Floats) -> Scores:
         point = point_of(self.parameters, values)
-        logs, slopes = self._by_case(point, with_slopes=True)
+        logs, slopes, view, weights = self._by_case(point, "scores")
+        for number, members in enumerate(self._members):
+            slopes[members] += view.scores(number, weights[number])
         if not self.is_mixture:
             return Scores(float(self._case_weights @ logs), slopes, self._case_weights)
         mixture = Mixture(self.types, point, self._counts @ logs)
         scores = mixture.scores(self._counts @ slopes)
         return Scores(float(self.weights @ mixture.logs), scores, self.weights)
 
+    def gradient(self, values: Floats) -> Floats:
+        point = point_of(self.parameters, values)
+        logs, slopes, view, weights = self._by_case(point, "gradient")
+        if self.is_mixture:
+            mixture = Mixture(self.types, point, self._counts @ logs)
+            counts = (mixture.posteriors * self.weights[:, None]).ravel() @ self._counts
+            direct = self.weights @ mixture.scores(self._counts @ slopes)
+        else:
+            counts, direct = self._case_weights, self._case_weights @ slopes
+        pairs = zip(weights, self._members, strict=True)
+        return direct + view.gradient([own * counts[members, None] for own, members in pairs])
+
     def agent_scores(self, values: Floats) -> Floats:
         scores = self.scores(values).scores
         return scores if self.is_mixture else self._counts @ scores
 
-    def _by_case(self, point: Point, with_slopes: bool) -> tuple[Floats, Floats]:
-        visits, laws = self.cases.visits, self.cases.laws
-        shape = (laws.n_choices, visits.codes.shape[1], laws.n_moving_offers)
-        continuation = np.empty(shape)
-        slopes = np.empty((*shape, self.terms.n_free)) if with_slopes else None
-        for solved in self.solver.sweep(point, with_slopes):
-            if solved.period in visits.by_layer:
-                rows, states = visits.by_layer[solved.period]
-                continuation[:, rows] = solved.continuation[:, states]
-                if slopes is not None and solved.slopes is not None:
-                    slopes[:, rows] = solved.slopes[:, states]
-                if rows.start == 0:
-                    break
-        return self.terms(point, with_slopes, Future(continuation, slopes))
+    def _by_case(self, point: Point, need: Need) -> tuple[Floats, Floats, View, list[Floats]]:
+        """Logs, their slopes at fixed continuation values, and by sight their slopes in those."""
+        laws, view = self.cases.laws, self._outlook.at(point, need)
+        values, apart = np.empty((laws.n_choices, self.cases.count, laws.n_moving_offers)), []
+        for number, members in enumerate(self._members):
+            values[:, members] = own = view.values(number)
+            apart.append(own.shape[2] == values.shape[2])
+        weights = None if need == "values" else np.zeros_like(values)
+        logs, slopes = self.terms(point, weights is not None, Future(values, weights))
+        parts = [] if weights is None else [weights[:, members] for members in self._members]
+        parts = [
+            x if same else x.sum(axis=2, keepdims=True)
+            for x, same in zip(parts, apart, strict=False)
+        ]
+        return logs, slopes, view, parts
 
     def solve(self, values: Floats) -> None:
-        self.solver.forget()
-        deque(self.solver.sweep(point_of(self.parameters, values)), maxlen=0)
+        deque(self.guide.sweep(point_of(self.parameters, values)), maxlen=0)
 
     def fit(self, values: Floats) -> Output:
         point, cases = point_of(self.parameters, values), self.cases
+        structure, accuracy = cases.laws.structure, self.guide.accuracy(point)
         counts = {
             "n_agents": len(self.panel.ids),
             "n_observations": len(self.panel),
-            "n_states": self.solver.space.size,
+            "n_states": self.guide.size,
+            **self._smoothing(),
+            **accuracy.summary,
         }
-        if not cases.laws.structure.has_choices:
-            return Output({}, counts)
-        shares = np.empty((cases.laws.n_choices, cases.visits.codes.shape[1]))
-        for solved in self.solver.sweep(point):
-            if solved.period in cases.visits.by_layer:
-                rows, states = cases.visits.by_layer[solved.period]
-                shares[:, rows] = solved.probabilities()[:, states]
-        predicted = (shares[:, cases.visit[cases.of_row]] * self._beliefs(point)).sum(axis=2)
-        return Output(
-            {"fit": fit_table(self.types.observed, cases.laws.structure.deciders[0], predicted)},
-            counts,
+        if not structure.has_choices:
+            return Output(accuracy.tables, counts)
+        predicted = (self._shares(point)[:, cases.visit[cases.of_row]] * self._beliefs(point)).sum(
+            axis=2
         )
+        parts = [
+            fit_table(
+                self.types.observed, own, np.equal.outer(range(codes[-1] + 1), codes) @ predicted
+            )
+            for own, codes in zip(structure.choice_parts, structure.decision_codes, strict=True)
+        ]
+        return Output({"fit": overall_first(parts), **accuracy.tables}, counts)
+
+    def _smoothing(self) -> dict[str, str | float]:
+        widths = [each.settings[0] for each in self.terms.patterns if each.settings]
+        if widths:
+            return {"smoothing": "logistic", "bandwidth": float(widths[0])}
+        return {"smoothing": "ghk"} if any(each.ghk for each in self.terms.patterns) else {}
+
+    def _shares(self, point: Point) -> Floats:
+        """(choice, visit)."""
+        cases, view = self.cases, self._outlook.at(point, "values")
+        shares = np.empty((cases.laws.n_choices, cases.visits.codes.shape[1]))
+        for number, (sight, members) in enumerate(zip(self._sights, self._members, strict=True)):
+            visits, first = np.unique(cases.visit[members], return_index=True)
+            codes = sight.codes[:, first]
+            layer = Layer(codes, cases.laws.options(codes, sight.layer), None, None, 0)
+            stage = Stage(self.guide.bellman, layer, sight.layer, point)
+            shares[:, visits] = stage.average(view.values(number)[:, first]).shares.sum(axis=2)
+        return shares
 
     def _beliefs(self, point: Point) -> Floats:
         """(row, type): type probabilities given the agent's earlier rows only."""
         panel = self.panel
         if not self.is_mixture:
             return np.ones((len(panel), 1))
-        logs = self._by_case(point, with_slopes=False)[0][self.cases.of_row]
+        logs = self._by_case(point, "values")[0][self.cases.of_row]
         return earlier_beliefs(self.types, point, logs)

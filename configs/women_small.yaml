@@ -1,0 +1,20 @@
+# women_survey.yaml cut down to run in seconds: one state's benefits, one group, and six years.
+extends: women_survey.yaml
+name: Women's life cycle decisions, in small
+model:
+  horizon: 6
+  traits:
+    minority: {values: [0]}
+    region: {values: [CA, MI, NY, NC, OH], probs: [1, 0, 0, 0, 0]}
+    parents_college: {values: [0], logits: [0]}
+
+parameters:
+  log_wage: {linear: {minority: null}}
+  log_husband: {linear: {minority: null}}
+  parents_mean: {linear: {parents_college: null}}
+  pregnancy_taste: {linear: {1: -6, minority: null}}
+
+solution: {draws: 32, interpolation: 200}
+simulation: {agents: 400}
+estimator: {histories: 5000}
+counterfactuals: {same_labour_market: null, same_marriage_market: null, same_preferences: null}

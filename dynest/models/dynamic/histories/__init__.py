@@ -1,0 +1,1 @@
+"""The likelihood of misreported and incomplete data, from simulated histories."""

@@ -1,0 +1,104 @@
+"""Sort cases by the shocks that they reveal, and settle how each sort's choice is scored."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Floats, Ints
+from dynest.formula.evaluate import Program
+from dynest.formula.expr import total
+from dynest.formula.operations import Numbers
+from dynest.formula.pullback import Pullback
+from dynest.models.dynamic.bellman import Bellman
+from dynest.models.dynamic.likelihood.cases import POSSIBLE, Cases
+from dynest.models.dynamic.likelihood.ghk import shock_order, simulate_choice
+from dynest.models.dynamic.likelihood.reveal import data_key, reveal
+from dynest.models.dynamic.normals import draw_key
+from dynest.models.dynamic.payoffs import Payoffs
+from dynest.models.dynamic.structure import Outcome, continuation_key
+from dynest.models.grouping import group_rows
+from dynest.models.nodes import DEFAULT_DRAWS, Integration
+from dynest.models.taste.family import Family
+from dynest.models.taste.logit import Logit
+
+_MOST_DRAWS_ON_A_LINE = 100
+"""In one dimension evenly spread draws converge quickly."""
+
+
+@dataclass(frozen=True)
+class Sharp:
+    """How to score choices that have no taste shocks: by GHK if allowed and possible, else by a
+    logistic kernel of this width."""
+
+    tries_ghk: bool
+    width: Callable[[], float]
+
+
+class Pattern:
+    """Cases with the same outcomes under the same choice. `chosen` is None where it is missing."""
+
+    def __init__(
+        self,
+        cases: Cases,
+        bellman: Bellman,
+        outcomes: list[Outcome],
+        chosen: int | None,
+        integration: Integration,
+        sharp: Sharp | None,
+    ) -> None:
+        structure, self.free, self.redundant = bellman.structure, bellman.free, list[Outcome]()
+        self.family: Family = structure.family
+        self.settings: list[Numbers] | None = None
+        """In place of the model's own, for the kernel."""
+        shocks = bellman.shocks
+        if sharp:
+            shocks = [] if chosen is None else shock_order(structure, shocks, chosen)
+        found = reveal(structure, outcomes, chosen or 0, shocks, self.redundant)
+        exponent = total([found.log_density, *cases.evidence.densities])
+        self.ghk = None
+        if sharp and sharp.tries_ghk and chosen is not None:
+            self.ghk = simulate_choice(structure, chosen, found.shocks, exponent, found.dimensions)
+        self.payoffs: Payoffs | None = None
+        """None if the choice is missing, or its probability is part of the exponent."""
+        if self.ghk:
+            exponent, keys = self.ghk.log_weight, self.ghk.draws
+            self.nodes = self.ghk.nodes(_count(integration, len(keys)), integration.seed)
+        else:
+            self.nodes = integration.over_shocks(found.dimensions)
+            keys = [draw_key(n) for n in range(found.dimensions)]
+            if not sharp or chosen is not None:
+                same = found.shocks == bellman.payoffs.shocks
+                self.payoffs = (
+                    bellman.payoffs if same else Payoffs(cases.laws, found.shocks, self.free)
+                )
+            if sharp and chosen is not None:
+                self.family, self.settings = Logit(), [np.float64(sharp.width())]
+        self.draws: dict[str, Floats] = dict(zip(keys, self.nodes.points, strict=True))
+        self.exponent = Program([exponent])
+        self.following = [continuation_key(n) for n in range(cases.laws.n_choices) if self.ghk]
+
+    @cached_property
+    def pullback(self) -> Pullback:
+        return Pullback(self.exponent.outputs, self.free, also=self.following)
+
+
+def _count(integration: Integration, dimensions: int) -> int:
+    count = integration.draws or DEFAULT_DRAWS
+    return count if dimensions > 1 or integration.is_asked else min(count, _MOST_DRAWS_ON_A_LINE)
+
+
+def patterns(
+    cases: Cases, bellman: Bellman, integration: Integration, sharp: Sharp | None
+) -> Iterator[tuple[Ints, Pattern]]:
+    outcomes = list(cases.evidence.outcomes)
+    possible = np.flatnonzero(cases.reason == POSSIBLE)
+    seen = [~np.isnan(cases.data[data_key(each.variable.key)][possible]) for each in outcomes]
+    choice = np.nan_to_num(cases.choice[possible], nan=-1 if sharp else 0)
+    choice = choice if sharp else choice * np.any(seen, axis=0)
+    first, group = group_rows([choice, *(flags.astype(int) for flags in seen)], len(possible))
+    for number, case in enumerate(first):
+        own = [outcome for outcome, flags in zip(outcomes, seen, strict=True) if flags[case]]
+        chosen = None if choice[case] < 0 else int(choice[case])
+        yield possible[group == number], Pattern(cases, bellman, own, chosen, integration, sharp)

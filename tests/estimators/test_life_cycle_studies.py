@@ -1,0 +1,57 @@
+"""Keane and Wolpin's models, estimated from start to end."""
+
+import numpy as np
+import pytest
+
+import dynest
+from dynest.runtime.streams import stream
+from tests.specs import CONFIGS
+from tests.test_published import spec_path
+
+
+def recovered(path, folder, spread, **settings):
+    """Estimates from a simulated sample and a perturbed start, and their z against the truth."""
+    truth = dynest.load(path, set=settings)
+    dynest.simulate(truth).tables["panel"].to_csv(folder / "panel.csv", index=False)
+    start = {
+        ".".join(map(str, entry.keys)): entry.value
+        * np.exp(spread(entry) * stream(1, entry.name).standard_normal())
+        for entry in truth.parameters
+        if not entry.fixed
+    }
+    results = dynest.estimate(dynest.load(path, data=folder / "panel.csv", set=settings | start))
+    table = results.parameters.assign(truth=truth.parameters.values).query("not fixed")
+    table["z"] = (table["estimate"] - table["truth"]) / table["se"]
+    print(table.to_string(), results.summary, results.timing, *results.warnings, sep="\n")
+    assert results.status == "converged"
+    return results, table["z"].abs().to_numpy()
+
+
+@pytest.mark.slow
+def test_the_careers_model_is_recovered_by_ml(reference, tmp_path):
+    settings = {"simulation.agents": 1000, "estimator": {"method": "ml", "draws": 100}}
+    path = spec_path(reference, "careers_1994.yaml")
+    _, z = recovered(
+        path, tmp_path, lambda x: 0.003 if x.name.endswith("[1]") else 0.05, **settings
+    )
+    assert z.max() < 3.5
+
+
+@pytest.mark.slow
+def test_the_womens_model_is_recovered_by_sml(tmp_path):
+    _, z = recovered(CONFIGS / "women_survey.yaml", tmp_path, lambda _: 0.1)
+    assert len(z) >= 20
+    assert z.max() < 3.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("accuracy", [0.8, 0.7], ids=["a fifth at random", "a fifth false"])
+def test_sml_is_unbiased_under_misreports_and_ml_is_not(accuracy):
+    spec = dynest.load(CONFIGS / "misreports.yaml", set={"parameters.accuracy": accuracy})
+    results = dynest.montecarlo(spec, execution=dynest.Execution(workers=2))
+    table = results.tables["montecarlo"].set_index("variant")
+    print(table.round(4).to_string())
+    sml, ml = table.loc["sml"], table.loc["ml"]
+    assert (table["converged"] == 100).all()
+    assert (sml["bias"].abs() < 3 * sml["bias_mcse"]).all()
+    assert (ml["bias"].abs() > 10 * ml["bias_mcse"]).all()
