@@ -1,95 +1,11 @@
 """Time dynest and its peers in one run, and print the ratios. See docs/performance.md."""
 
-import json
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import dataclass
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("DYNEST_REFERENCE_DATA", ROOT.parent / "shared" / "data")).resolve()
-SPECS = DATA.parent / "specs"
-ROUNDS = 3
-
-
-@dataclass(frozen=True)
-class Row:
-    """`target` is the least ratio of the peer's figure to ours."""
-
-    work: str
-    peer: str
-    ours: float
-    theirs: float
-    target: float | None
-    unit: str = "s"
-
-    def __str__(self) -> str:
-        ratio = self.theirs / self.ours
-        verdict = (
-            ""
-            if self.target is None
-            else f"{self.target:.3g}: {'met' if ratio >= self.target else 'MISSED'}"
-        )
-        figures = f"{self.ours:.3g} {self.unit} | {self.theirs:.3g} {self.unit}"
-        return f"| {self.work} | {self.peer} | {figures} | {ratio:.3g} | {verdict} |"
-
-
-class Bench:
-    def __init__(self, scratch: Path) -> None:
-        self.scratch = scratch
-
-    def call(self, *command: object, cache: str = "warm") -> tuple[float, str]:
-        folder = self.scratch / cache
-        caches = {
-            "DYNEST_CACHE_DIR": str(folder / "dynest"),
-            "MPLCONFIGDIR": str(folder / "plots"),
-            "PYTHONPATH": str(ROOT),
-        }
-        start = time.perf_counter()
-        done = subprocess.run(
-            list(map(str, command)),
-            cwd=self.scratch,
-            env=os.environ | caches,
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode:
-            sys.exit(f"{command} failed:\n{done.stderr}")
-        return time.perf_counter() - start, done.stdout
-
-    def worker(self, python: str, name: str, *arguments: object) -> dict[str, float]:
-        seconds, output = self.call(
-            python, ROOT / "benchmarks" / "workers" / f"{name}.py", *arguments
-        )
-        return {**json.loads(output.splitlines()[-1]), "whole": seconds}
-
-    def in_turns(
-        self, workers: dict[str, tuple[object, ...]], rounds: int = ROUNDS
-    ) -> dict[str, dict[str, float]]:
-        """Medians over rounds. Workers take turns, so that a busy spell falls on all alike."""
-        runs = [{key: self.worker(*job) for key, job in workers.items()} for _ in range(rounds)]
-        return {
-            key: {name: statistics.median(run[key][name] for run in runs) for name in runs[0][key]}
-            for key in workers
-        }
-
-
-def peer(name: str) -> str | None:
-    variable = f"{name.upper()}_PYTHON"
-    if not (python := os.environ.get(variable)):
-        print(
-            f"Skipping {name}: set {variable} to an interpreter in which it runs.", file=sys.stderr
-        )
-    return python and os.path.abspath(python)
-
-
-def require_close(what: str, ours: float, theirs: float, tolerance: float) -> None:
-    if abs(theirs / ours - 1) > tolerance:
-        sys.exit(f"{what} is {theirs} there and {ours} here, so the two did different work.")
+from benchmarks.harness import DATA, ROOT, ROUNDS, SPECS, Bench, Row, peer, require_close
 
 
 def careers(bench: Bench) -> list[Row]:
@@ -203,6 +119,48 @@ def ccp(bench: Bench) -> list[Row]:
     return rows
 
 
+def young_men(bench: Bench) -> list[Row]:
+    spec = SPECS / "careers_1997.yaml"
+    if not (python := peer("respy") if spec.is_file() else None):
+        return []
+    bench.worker(sys.executable, "dynest_young_men", spec, "fill the cache")
+    jobs = {
+        "ours": (sys.executable, "dynest_young_men", spec),
+        "respy": (python, "respy_young_men"),
+    }
+    ours, respy = bench.in_turns(jobs, rounds=1).values()
+    # respy smooths choices with a wide kernel, and dynest does not.
+    require_close("The log likelihood", ours["loglik"], respy["loglik"], 0.02)
+    differences = (ours["parameters"] + 1) * respy["likelihood"]
+    return [
+        Row("Solve the 1997 careers model", "respy", ours["solve"], respy["solve"], 15),
+        Row("Its set-up, warm cache", "respy", ours["setup"], respy["setup"], 10),
+        Row("Its likelihood", "respy", ours["likelihood"], respy["likelihood"], None),
+        Row("That with its gradient", "respy, by differences", ours["gradient"], differences, 200),
+        Row("Its peak memory", "respy", ours["memory"] / 1e9, respy["memory"] / 1e9, 3, "GB"),
+    ]
+
+
+def histories(bench: Bench) -> list[Row]:
+    sizes = {"base": (4000, 25_000), "people": (16_000, 25_000), "histories": (4000, 100_000)}
+    found = bench.in_turns({k: (sys.executable, "dynest_histories", *x) for k, x in sizes.items()})
+    base, rows = found.pop("base"), []
+    for what, large in found.items():
+        work, small = f"`sml` with 4 times the {what}", "4,000 people, 25,000 histories"
+        rows.append(Row(f"{work}, time", small, large["seconds"], base["seconds"], 1 / 4.4))
+        rows.append(
+            Row(
+                f"{work}, memory",
+                "A matrix of all pairs",
+                large["memory"],
+                large["pairs"],
+                10,
+                "MB",
+            )
+        )
+    return rows
+
+
 def trees(bench: Bench) -> list[Row]:
     def worker(task: str, *arguments: object) -> dict[str, float]:
         return bench.worker(
@@ -261,7 +219,10 @@ def studies(bench: Bench) -> list[Row]:
     return rows
 
 
-SUITES = {suite.__name__: suite for suite in (careers, buses, ccp, trees, searches, studies)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (careers, young_men, histories, buses, ccp, trees, searches, studies)
+}
 
 
 def main() -> None:

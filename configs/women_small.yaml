@@ -1,8 +1,10 @@
-# women_survey.yaml cut down to run in seconds: one state's benefits, one group, and six years.
+# women_survey.yaml cut down to run in seconds: six years, no school or part time, and women
+# who are all alike and live in California.
 extends: women_survey.yaml
 name: Women's life cycle decisions, in small
 model:
   horizon: 6
+  decisions: {hours: [0, 2000], school: [0]}
   traits:
     minority: {values: [0]}
     region: {values: [CA, MI, NY, NC, OH], probs: [1, 0, 0, 0, 0]}
@@ -12,6 +14,7 @@ parameters:
   log_wage: {linear: {minority: null}}
   log_husband: {linear: {minority: null}}
   parents_mean: {linear: {parents_college: null}}
+  school_taste: {fixed: true}
   pregnancy_taste: {linear: {1: -6, minority: null}}
 
 solution: {draws: 32, interpolation: 200}

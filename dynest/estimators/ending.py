@@ -75,6 +75,8 @@ class End:
     def _blanked(self, covariance: Floats) -> Floats:
         unknown = (self._jacobian[:, self.found.unidentified] != 0).any(axis=1)
         unknown |= ~(np.diag(covariance) > 0) | ~self.directions.any(axis=1)
+        bounded = np.array(self.position.problem.coordinates.positions)[self.found.on_bound]
+        unknown |= np.isin(self.search.parameters.free, bounded)
         covariance[unknown] = covariance[:, unknown] = np.nan
         return (covariance + covariance.T) / 2
 

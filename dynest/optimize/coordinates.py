@@ -8,7 +8,8 @@ from itertools import groupby
 
 import numpy as np
 
-from dynest.arrays import Floats
+from dynest.arrays import Array, Floats
+from dynest.optimize.vines import EDGE, Vine
 from dynest.spec.parameters import Parameters
 
 
@@ -30,15 +31,32 @@ class Coordinates:
         self.lower = np.array([entries[n].lower for n in self.positions])
         self.upper = np.array([entries[n].upper for n in self.positions])
         shares = [values[s][:-1] / np.cumsum(values[s][::-1])[::-1][:-1] for s in self._sticks]
-        self.start = np.concatenate([values[self._plain], *shares])
+        self._vines, partial = (
+            [Vine(parameters, each) for each in parameters.triangles],
+            values.copy(),
+        )
+        for vine in self._vines:
+            vine.convert(partial, to_partial=True)
+        self.start = np.concatenate([partial[self._plain], *shares])
+        self.is_partial = np.isin(self.positions, [n for vine in self._vines for n in vine.partial])
+        for bounds, edge in ((self.lower, -EDGE), (self.upper, EDGE)):
+            # Converting there and back must not move a coordinate off its bound.
+            beyond = self.is_partial & (self.start / edge > 1 - 1e-12)
+            bounds[self.is_partial], bounds[beyond] = edge, self.start[beyond]
 
     def __len__(self) -> int:
         return len(self.positions)
 
+    def _unbroken(self, x: Array) -> Array:
+        values = self._values.astype(x.dtype)
+        values[self._plain] = x[: len(self._plain)]
+        for vine in self._vines:
+            vine.convert(values, to_partial=False)
+        return values
+
     def values(self, x: Floats) -> Floats:
         """All parameters, fixed ones too."""
-        values, column = self._values.copy(), len(self._plain)
-        values[self._plain] = x[:column]
+        values, column = self._unbroken(x), len(self._plain)
         for stick, left in zip(self._sticks, self._lengths, strict=True):
             for position in stick[:-1]:
                 values[position] = left * x[column]
@@ -50,6 +68,10 @@ class Coordinates:
         """(free parameter, coordinate)."""
         slopes, column = np.zeros((len(self._values), len(x))), len(self._plain)
         slopes[self._plain, range(column)] = 1.0
+        for own in np.flatnonzero(
+            np.isin(self._plain, [n for v in self._vines for n in v.members])
+        ):
+            slopes[:, own] = self._unbroken(x + 1e-100j * (np.arange(len(x)) == own)).imag * 1e100
         for stick, left in zip(self._sticks, self._lengths, strict=True):
             left_slope = np.zeros(len(x))
             for position in stick[:-1]:

@@ -57,6 +57,7 @@ def identification_warnings(end: Position, found: Identification) -> list[str]:
         np.array(end.problem.coordinates.names),
         end.values[end.problem.coordinates.positions],
     )
+    is_partial = end.problem.coordinates.is_partial
     warnings = [
         f"'{name}' is not identified: it has no effect on the criterion at {value:.6g}. Fix it, "
         "or see whether the search ran off to where some choice or latent type never occurs. "
@@ -70,9 +71,10 @@ def identification_warnings(end: Position, found: Identification) -> list[str]:
         for group in found.tied
     ]
     warnings += [
-        f"'{name}' is on its bound, {value:.6g}. It has no standard error, and the others' "
-        "take it as fixed."
-        for name, value in zip(names[found.on_bound], values[found.on_bound], strict=True)
+        f"'{names[n]}' is on its bound, {values[n]:.6g}"
+        + (", where the correlations are all but singular" if is_partial[n] else "")
+        + ". It has no standard error, and the others' take it as fixed."
+        for n in np.flatnonzero(found.on_bound)
     ]
     return warnings
 

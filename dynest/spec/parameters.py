@@ -13,6 +13,8 @@ from dynest.spec.tree import Keys, Node
 
 SUM_TOLERANCE = 1e-9
 """How far from 1 a sum of probabilities may be."""
+Triangle = tuple[tuple[str | float, ...], ...]
+"""A correlation matrix below its diagonal, as parameters' names and numbers."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Parameters:
     entries: tuple[Parameter, ...]
     mirrors: tuple[tuple[int, ...], ...] = ()
     """Sets of free parameters whose signs may be able to flip together with no effect."""
+    triangles: tuple[Triangle, ...] = ()
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self.entries)

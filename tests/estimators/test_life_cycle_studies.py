@@ -55,3 +55,34 @@ def test_sml_is_unbiased_under_misreports_and_ml_is_not(accuracy):
     assert (table["converged"] == 100).all()
     assert (sml["bias"].abs() < 3 * sml["bias_mcse"]).all()
     assert (ml["bias"].abs() > 10 * ml["bias_mcse"]).all()
+
+
+def test_the_small_womens_model_runs_from_simulation_to_counterfactuals(tmp_path):
+    path = CONFIGS / "women_small.yaml"
+    dynest.simulate(path).tables["panel"].to_csv(tmp_path / "panel.csv", index=False)
+    truth, free = dynest.load(path).parameters, ("log_wage[1]", "work_cost[1]", "stigma[1]")
+    settings = {
+        ".".join(map(str, x.keys)): {
+            "value": x.value * (1.1 if x.name in free else 1),
+            "fixed": x.name not in free,
+        }
+        for x in truth
+    }
+    results = dynest.estimate(dynest.load(path, data=tmp_path / "panel.csv", set=settings))
+    assert results.status == "converged"
+    table = results.parameters
+    assert ((table["estimate"] - truth.values).abs() / table["se"]).max() < 3.5
+    assert (effects_on(path, "share[welfare=1]") < 0).all()
+
+
+def effects_on(path, statistic):
+    table = dynest.counterfactual(path).tables["counterfactuals"]
+    print(table[table["statistic"].str.match(r"share.*=(1|2000)\]")].to_string())
+    return table[table["statistic"] == statistic].set_index("scenario")["difference"]
+
+
+@pytest.mark.slow
+def test_each_of_the_womens_counterfactuals_lowers_welfare():
+    effects = effects_on(CONFIGS / "women.yaml", "share[welfare=1]")
+    assert len(effects) == 5
+    assert (effects < 0).all()

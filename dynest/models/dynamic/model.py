@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,7 @@ from dynest.models.dynamic.likelihood.build import (
     build_likelihood,
     misreport_obstacles,
 )
+from dynest.models.dynamic.normals import triangles
 from dynest.models.dynamic.population import Population, regime
 from dynest.models.dynamic.reporter import Reporter
 from dynest.models.dynamic.simulate import Simulator
@@ -44,7 +46,9 @@ class DynamicModel:
         self.spec = spec
         self.structure = structure
         self.journal = journal
-        self.parameters = spec.parameters.within(structure.bounds)
+        self.parameters = replace(
+            spec.parameters.within(structure.bounds), triangles=triangles(structure.correlations)
+        )
         self.shop = self.workshop(structure)
 
     def workshop(self, structure: Structure) -> Workshop:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from dynest.formula.expr import ZERO, Expr, apply, total, variable
-from dynest.models.names import key_of
+from dynest.models.names import key_of, keys_in, name_of
+from dynest.spec.parameters import Triangle
 
 Correlations = Mapping[frozenset[str], Expr]
 
@@ -37,3 +38,28 @@ def from_draws(
         key: sds[key] * total(weight * variable(draw_key(n)) for n, weight in enumerate(row))
         for key, row in zip(order, cholesky(order, correlations), strict=True)
     }
+
+
+def triangles(correlations: Correlations) -> tuple[Triangle, ...]:
+    """For each set of three or more linked shocks whose correlations are numbers or parameters."""
+    linked: list[frozenset[str]] = []
+    for pair in correlations:
+        linked = [x for x in linked if not x & pair] + [
+            pair.union(*(x for x in linked if x & pair))
+        ]
+    found = []
+    for keys in sorted(sorted(each) for each in linked if len(each) > 2):
+        rows = [
+            [correlations.get(frozenset([key, other]), ZERO) for other in keys[:n]]
+            for n, key in enumerate(keys[1:], start=1)
+        ]
+        if all(
+            not x.args and keys_in([x], "parameter") == [*x.variables] for row in rows for x in row
+        ):
+            found.append(
+                tuple(
+                    tuple(name_of(x.name) if x.variables else float(x.value) for x in row)
+                    for row in rows
+                )
+            )
+    return tuple(found)
