@@ -5,10 +5,11 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.estimators.ending import End, search_if_asked
 from dynest.estimators.method import Builder, Fit, Method, Recipe, check_optimizers
+from dynest.estimators.redrawing import under_other_draws
 from dynest.estimators.search import Search
 from dynest.estimators.starter import after_starter
 from dynest.inference.covariance import sandwich
-from dynest.models.protocols import Likelihood, Model
+from dynest.models.protocols import Likelihood, Model, Simulated
 from dynest.optimize.problem import KINKED, Precision, Slope
 from dynest.panel.panel import Panel
 from dynest.results import Status
@@ -69,12 +70,21 @@ def maximize(
     else:
         with journal.timing("inference"):
             status = end.status(may_be_saddle=likelihood.is_mixture)
+            if status == "converged" and not search.is_settled:
+                status = "not_converged"
+                journal.warn(
+                    "The search did not settle: each new drawing of the histories moves the"
+                    " estimates again. Raise 'histories', or fix weakly identified parameters."
+                )
             kind = _kind_of_errors(settings, likelihood, journal)
             if kind == "bootstrap":
                 covariance = end.bootstrap()
             elif kind != "none":
                 covariance = _covariance(end, likelihood, kind, journal)
         values, value, details = end.position.values, end.position.value, end.details(kind)
+        if journal.is_read and search.runs and isinstance(likelihood, Simulated):
+            with journal.timing("inference"):
+                details |= under_other_draws(end, likelihood)
     with journal.timing("inference"):
         fit = likelihood.fit(values)
     summary = {**fit.summary, "loglik": -value, "criterion": value, **started, **details}

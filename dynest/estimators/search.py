@@ -48,6 +48,7 @@ class Search:
         self.recipe, self.criterion, self.parameters = recipe, criterion, parameters
         self.journal, self.spec = journal, recipe.spec
         self.runs: list[Run] = []
+        self.is_settled = True
 
     @contextmanager
     def _descent(self, name: str) -> Iterator[Descent]:
@@ -69,7 +70,7 @@ class Search:
                     here = (
                         self._best(descent, here, number) if several else descent.run(here, stage)
                     )
-        self.runs = descent.runs
+        self.runs, self.is_settled = descent.runs, descent.is_settled
         # What follows is not part of the record.
         return start, Descent(self.criterion, self.parameters, self.journal).position(
             here.values, here.slope
@@ -125,8 +126,10 @@ class Search:
     def resample(self, estimates: Floats, count: int) -> list[Floats]:
         """Estimates from those of so many resamples in which the search converges."""
         batch = self._batch("resample", count, _from_resample, estimates, sharded=True)
+        # The estimates belong to a local criterion's centre, so that must outlast the resamples.
+        kept = self.journal.warm.snapshot() if isinstance(self.criterion, Local) else {}
         results = self.journal.run("Bootstrapping", batch)
-        self.journal.warm.clear()
+        self.journal.warm.restore(kept)
         return [np.array(end["values"]) for end in results if end]
 
 

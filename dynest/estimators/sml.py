@@ -1,12 +1,10 @@
 """Maximum likelihood from simulated histories, for misreported and incomplete data."""
 
-from dataclasses import replace
-
 from dynest.arrays import Floats
 from dynest.estimators.method import Fit, Method
 from dynest.estimators.ml import OPTIMIZERS, NegativeLoglik, maximize
 from dynest.models.protocols import LocalLikelihood, Model
-from dynest.optimize.problem import CLOSE, Precision
+from dynest.optimize.problem import Precision
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.spec.spec import Spec
@@ -34,14 +32,7 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
 def estimate_sml(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
     with journal.timing("build"):
         criterion = build_criterion(spec, model, panel, journal)
-    fit = maximize(spec, model, criterion, build_criterion, journal)
-    if fit.status == "converged" and (share := criterion.closeness(fit.values)) < CLOSE:
-        journal.warn(
-            "The search did not settle: each new drawing of the histories moves the estimates"
-            f" again, and the last left an effective share of {share:.0%}. Raise 'histories'."
-        )
-        return replace(fit, status="not_converged")
-    return fit
+    return maximize(spec, model, criterion, build_criterion, journal)
 
 
 SML = Method(

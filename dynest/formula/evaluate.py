@@ -83,7 +83,7 @@ def _used_arguments(expr: Expr, value: Mapping[Expr, float]) -> tuple[Expr, ...]
 def describe_operation(op: str, values: list[float]) -> str:
     shown = [f"{value:.6g}" for value in values]
     if not values:
-        return "an undefined constant"
+        return "an undefined constant, or a table with no entry for this case"
     if op == "index":
         return f"position {shown[0]} of a list whose positions are 0 to {len(values) - 2}"
     if op in _SIGNS:

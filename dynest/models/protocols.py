@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault
@@ -80,6 +80,13 @@ class Likelihood(Protocol):
         ...
 
     def fit(self, values: Floats) -> Output: ...
+
+
+@runtime_checkable
+class Simulated(Protocol):
+    def redrawn(self) -> Likelihood | None:
+        """With other draws for each row, and twice as many. None if it uses none."""
+        ...
 
 
 class LocalLikelihood(Likelihood, Protocol):

@@ -11,8 +11,8 @@ import numpy as np
 from dynest.arrays import Array
 from dynest.spec.parameters import Parameters, Triangle
 
-EDGE = 0.999
-"""At 1 the model's derivatives are infinite."""
+EDGE = 0.98
+"""Nearer to 1 a simulated likelihood grows so rough that a search climbs its noise."""
 
 
 class Vine:

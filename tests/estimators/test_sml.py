@@ -249,3 +249,37 @@ def test_an_amount_without_error_is_refused(refused):
 def test_other_likelihoods_refuse_misreports(refused, sample, method):
     message = refused(MISREPORTED, sample(MISREPORTED), estimator={"method": method})
     assert "method: sml" in message
+
+
+def test_smm_treats_true_states_beside_false_reports_as_its_copies_do(load, sample):
+    moments = [{"mean": "full", "by": "last"}, {"mean": "part", "by": "last"}]
+    settings = {"moments": moments, "simulation__agents": 3000}
+    settings["estimator"] = {"method": "smm", "optimizer": "none", "replications": 3}
+    panel = sample(MISREPORTED, **settings)
+    given, absent = (
+        dynest.estimate(load(MISREPORTED, x, **settings))
+        for x in (panel, panel.drop(columns="last"))
+    )
+    assert given.summary["criterion"] == absent.summary["criterion"] < 30
+    assert any("build it up from the reports" in text for text in given.warnings)
+
+
+def test_parameters_that_the_reports_say_nothing_of_are_named(load, sample):
+    settings = {"estimator__histories": 500, "parameters__mu": 0, "model__horizon": 4}
+    settings |= {"model__outcomes": {"pay": "mu"}, "model__measurement__pay": {"normal": 1}}
+    results = dynest.estimate(
+        load(MISREPORTED, sample(MISREPORTED, ["pay"], **settings), **settings)
+    )
+    assert results.summary["convergence"]["unidentified"] == ["mu"]
+
+
+def test_a_subsample_of_misreports_gets_a_warning(load, sample):
+    settings = {"data__where": "id < 50", "estimator__optimizer": "none"}
+    results = dynest.estimate(load(MISREPORTED, sample(MISREPORTED), **settings))
+    assert any("not the whole population's" in text for text in results.warnings)
+
+
+def test_diagnose_takes_histories(load, sample):
+    settings = {"estimator__histories": 500, "model__horizon": 4, "simulation__agents": 200}
+    results = dynest.diagnose(load(MISREPORTED, sample(MISREPORTED, **settings), **settings))
+    assert len(results.tables["identification"]) == 4

@@ -188,3 +188,14 @@ def test_a_search_slides_along_the_edge_of_the_correlation_matrices(load):
     assert (results.status, results.summary["convergence"]["on_bound"]) == ("converged", ["yz"])
     assert results.parameters["estimate"].tolist() == pytest.approx([0, 0.6, 0.8], abs=0.1)
     assert results.parameters["se"].isna().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("draws", "is_noisy"), [(4, True), (500, False)])
+def test_too_few_draws_show_under_other_draws(load, draws, is_noisy):
+    spec = PROBIT.replace("sd_y: 1.5, rho: 0.5", "sd_y: {value: 1.5, fixed: true}").replace(
+        "rho]", "0.5]"
+    )
+    data = {"choice": list("abc") * 2000}
+    results = dynest.estimate(load(spec, data, estimator__draws=draws))
+    assert (abs(results.summary["other_draws"]["shift"]["mean_b"]) > 0.5) == is_noisy
+    assert any("Raise 'draws'" in text for text in results.warnings) == is_noisy

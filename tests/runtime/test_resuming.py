@@ -13,7 +13,7 @@ import pytest
 import dynest
 from dynest.cli.long_runs import seconds_of
 from tests.processes import finish, start, tables, tasks_done, wait_until
-from tests.specs import ENGINES, TYPES
+from tests.specs import CONFIGS, ENGINES, TYPES
 
 SEARCHES = {
     "ml": {},
@@ -59,6 +59,18 @@ def test_a_search_stopped_after_every_step(name, estimable, tmp_path):
     assert 3 < runs < 100
     assert_same(resumed, dynest.estimate(spec))
     assert "gradient measure" in (tmp_path / "out" / "iterations.log").read_text()
+
+
+def test_sml_resumes_with_the_histories_that_it_had_drawn(load, tmp_path):
+    text = (CONFIGS / "misreports.yaml").read_text()
+    settings = {"model__horizon": 4, "simulation__agents": 300, "estimator__histories": 1000}
+    data = dynest.simulate(load(text, **settings)).tables["panel"]
+    settings |= {"estimator__standard_errors": "bootstrap", "estimator__bootstrap": 2}
+    spec = load(text, data, parameters__habit=1, **settings)
+    while (resumed := one_step(spec, tmp_path / "out")) is None:
+        pass
+    assert resumed.summary["histories"]["drawings"] > 1
+    assert_same(resumed, dynest.estimate(spec))
 
 
 @pytest.mark.parametrize("torn", ["search.npz", "tasks.log", "run.json"])

@@ -32,7 +32,9 @@ def with_measurement(structure: Structure, sections: Mapping[str, Measurement]) 
         if name not in known:
             if not scope.spec.cut:
                 hint = suggestion(name, known, "The data can hold:")
-                scope.reader.fault(site, "is of nothing that data record", hint)
+                if "choice" in known and name in structure.typed_order[CHOICE]:
+                    hint = "Did you mean 'choice'?"
+                scope.reader.fault(site, "names nothing that can be a column of the data", hint)
             continue
         if problem := _mismatch(known[name], section):
             scope.reader.fault(site, *problem)

@@ -11,6 +11,7 @@ from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import forgiving, variables_of
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import next_codes
+from dynest.models.dynamic.measurement import built_states
 from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import CHOICE, PERIOD, State, Structure, Trait
 from dynest.models.names import key_of, kind_of
@@ -79,7 +80,15 @@ class _Observer:
 
     def observed(self, every_row: bool) -> Observed:
         self.read_all(complete=True)
+        doubtful = self.set_aside_doubtful()
         self.rebuild()
+        for own, given in doubtful:
+            if (differs := (given != self.codes[own.key]) & ~np.isnan(given)).any():
+                self.journal.warn(
+                    f"'{own.name}' follows what is misreported, so moments and fit tests build it"
+                    " up from the reports, in the data as in their copies. That changed or blanked"
+                    f" {self.panel.count(differs)}."
+                )
         known = self.known_rows() if every_row else self.check_entry()
         self.faults.raise_any()
         return self.draft if known.all() else self.only(known)
@@ -87,6 +96,7 @@ class _Observer:
     def read_all(self, complete: bool) -> None:
         structure, panel = self.structure, self.panel
         self.check_periods()
+        self.warn_of_selection()
         ar1 = {state.variable.key for state in structure.states if state.ar1}
         for each in structure.observable:
             if each.name in panel.columns:
@@ -102,6 +112,15 @@ class _Observer:
         for state in structure.states:
             if state.ar1 and state.variable.key in self.values:
                 self.snap(state)
+
+    def warn_of_selection(self) -> None:
+        data = self.structure.scope.spec.document.data
+        if self.structure.misclassified and data and data.where and not self.panel.is_sample:
+            self.journal.warn(
+                "False reports are taken to be drawn from the shares of the agents in the data. If"
+                " 'where' selects some group, the estimates hold only if that group's errors follow"
+                " its own shares, and not the whole population's."
+            )
 
     def check_entry(self) -> Flags:
         """A first state that nobody's data show is drawn; any other must be known for all."""
@@ -203,6 +222,17 @@ class _Observer:
                 "Such rounding biases its coefficients: raise 'points' until they stop moving."
             )
 
+    def set_aside_doubtful(self) -> list[tuple[Variable, Floats]]:
+        """Copies cannot tell how the data came by such a state, so only its first value counts."""
+        found, built = [], built_states(self.structure) if self.structure.misclassified else {}
+        for own in (state.variable for state in self.structure.states):
+            if own.name in built and own.key in self.values:
+                found.append((own, given := self.codes[own.key]))
+                is_first = np.diff(self.panel.agent, prepend=-1) != 0
+                self.codes[own.key] = np.where(is_first, given, np.nan)
+                del self.values[own.key]
+        return found
+
     def rebuild(self) -> None:
         panel, count = self.panel, len(self.panel)
         for state in self.structure.states:
@@ -232,7 +262,7 @@ class _Observer:
                 column[rows + 1] = np.where(np.isnan(known), next_codes(state, value), known)
         for state in lacking:
             filled = blanks[state.variable.key] & ~np.isnan(self.codes[state.variable.key])
-            if state.variable.key in self.values and filled.any():
+            if filled.any() and not np.isnan(self.values.get(state.variable.key, np.nan)).all():
                 self.journal.warn(
                     f"'{state.variable.name}' is blank in {panel.count(filled)}, where it was "
                     "rebuilt from its initial value and its law."

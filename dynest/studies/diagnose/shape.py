@@ -18,7 +18,8 @@ _WEIGHTINGS = ("identity", "diagonal", "optimal")
 
 def slices(probe: Probe) -> Output:
     rows, bumpy = [], []
-    simulations = {AS_SPECIFIED: {}, **({PLAIN: _PLAIN} if probe.has_setting("smoothing") else {})}
+    is_smoothed = probe.has_setting("smoothing") and probe.has_setting("replications")
+    simulations = {AS_SPECIFIED: {}, **({PLAIN: _PLAIN} if is_smoothed else {})}
     weightings = _weightings(probe)
     total = len(simulations) * len(probe.coordinates)
     with probe.journal.progress.task("Slicing the criterion", total) as report:

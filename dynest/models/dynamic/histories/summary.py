@@ -58,7 +58,8 @@ def simulation_bias(
     if by_halves is None or not names:
         return {}
     weights = weights / weights.mean() if np.any(weights % 1) else weights
-    scale = np.maximum(np.sqrt(weights @ scores**2), 1e-300)
+    scale = np.sqrt(weights @ scores**2)
+    scale[scale < 1e-100] = 1.0
     covariance = np.linalg.pinv((scores.T * weights) @ scores / np.outer(scale, scale), 1e-11)
     step = covariance @ (weights @ (by_halves - scores) / scale)
     bias = step / np.sqrt(np.maximum(np.diag(covariance), 1e-300))

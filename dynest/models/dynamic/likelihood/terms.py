@@ -6,7 +6,7 @@ where m adds up the probabilities of the branches that agree with the case. The 
 is taken before the log.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Terms:
         journal: Journal,
         sharp: Sharp | None = None,
     ) -> None:
-        self.cases = cases
+        self.cases, self._made_from = cases, (bellman, integration, sharp)
         self.n_free = len(bellman.free)
         structure = bellman.structure
         chance = structure.offer_probability * structure.event_probability
@@ -75,6 +75,12 @@ class Terms:
                     f"The outcome '{name}' was not scored in rows where other outcomes"
                     " determine it."
                 )
+
+    def redrawn(self) -> "Terms":
+        bellman, integration, sharp = self._made_from
+        count = 2 * max(len(each.nodes.weights) for each in self.patterns)
+        other = replace(integration, draws=count, seed=integration.seed + 1, is_asked=True)
+        return Terms(self.cases, bellman, other, Journal(), sharp)
 
     def __call__(
         self, point: Point, with_slopes: bool, future: Future | None

@@ -54,6 +54,15 @@ class DynamicLikelihood:
         other._case_weights = other._weights_of_cases()
         return other
 
+    def redrawn(self) -> "DynamicLikelihood | None":
+        if not self.guide.bellman.structure.is_sharp or not any(
+            x.draws for x in self.terms.patterns
+        ):
+            return None
+        other = copy(self)
+        other.terms = self.terms.redrawn()
+        return other
+
     @cached_property
     def _counts(self) -> sparse.csr_array:
         return case_counts(self.cases)

@@ -1,0 +1,41 @@
+"""How much of an estimate is the noise of the likelihood's own draws."""
+
+from typing import Any
+
+import numpy as np
+
+from dynest.estimators.ending import End
+from dynest.faults import InfeasibleError, listing
+from dynest.models.protocols import Simulated
+
+_NOTABLE_SHIFT = 0.5
+
+
+def under_other_draws(end: End, likelihood: Simulated) -> dict[str, Any]:
+    """The log likelihood there, and the Newton step that it adds, in standard errors."""
+    position, core = end.position, end.inverse(end.curvature)
+    if core is None or (other := likelihood.redrawn()) is None:
+        return {}
+    try:
+        scores = other.scores(position.values)
+    except InfeasibleError:
+        end.journal.warn("With other draws the likelihood is 0 at the estimates. Raise 'draws'.")
+        return {}
+    step = end.directions @ core @ ((scores.gradient + position.slope.gradient) @ end.directions)
+    # Survey weights say nothing of the sample's size.
+    unit = end.search.criterion.unit if np.any(other.weights % 1) else 1.0
+    shifts = step / np.sqrt(np.diag(end.over_parameters(core)) * unit)
+    names = [end.search.parameters.entries[n].name for n in end.search.parameters.free]
+    if large := [
+        f"'{a}' ({x:+.1f})" for a, x in zip(names, shifts, strict=True) if abs(x) > _NOTABLE_SHIFT
+    ]:
+        end.journal.warn(
+            f"With other draws the log likelihood changes by {scores.loglik + position.value:+.1f},"
+            f" and {listing(large)} would move by that many standard errors. Raise 'draws'."
+        )
+    return {
+        "other_draws": {
+            "loglik": scores.loglik,
+            "shift": dict(zip(names, shifts.tolist(), strict=True)),
+        }
+    }
