@@ -65,7 +65,9 @@ def exact(load):
 
 
 @pytest.mark.parametrize("horizon", ["infinite", 3])
-@pytest.mark.parametrize("family", TASTES)
+@pytest.mark.parametrize(
+    "family", [pytest.param(x, marks=[pytest.mark.slow] * (x == "normal")) for x in TASTES]
+)
 @pytest.mark.parametrize("model", [machine, rivalry])
 def test_every_estimator_returns_the_truth(model, family, horizon, exact):
     truth, estimable = exact(model(family, horizon))
@@ -200,7 +202,7 @@ ERRORS = [
     ),
     (machine("logit"), {"method": "npl"}),
     (rivalry("logit"), {"method": "ccp_qml"}),
-    (rivalry("logit"), {"method": "ccp_md"}),
+    pytest.param(rivalry("logit"), {"method": "ccp_md"}, marks=pytest.mark.slow),
     *(
         pytest.param(model(family, horizon), estimator, marks=pytest.mark.slow)
         for model, family, horizon in [

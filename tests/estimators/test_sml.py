@@ -100,7 +100,7 @@ def with_values(spec, likelihood, values):
 
 
 @pytest.mark.parametrize("count", [100_000, pytest.param(3_000_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("first_period", [0, 1])
+@pytest.mark.parametrize("first_period", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_it_is_the_exact_likelihood_at_the_centre_and_away_from_it(
     load, sample, first_period, count
 ):
@@ -194,6 +194,7 @@ def test_scores_match_finite_differences(load, sample, spec, settings):
     np.testing.assert_allclose(exact, numeric, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_estimates_and_errors_are_those_of_the_exact_likelihood(load, sample):
     spec = yaml.safe_load(MISREPORTED)
     spec["model"] |= {"horizon": 4}

@@ -144,6 +144,11 @@ def random_formula(random, depth):
     return random.choice(shapes).format(*(random_formula(random, depth - 1) for _ in "ab"))
 
 
+def pick(test, a, b):
+    """The real one runs only when compiled."""
+    return a if test else b
+
+
 def run_emitted(formula, point):
     nodes, lines = ordered([formula]), []
     name = {node: f"v{n}" for n, node in enumerate(nodes)}
@@ -154,7 +159,7 @@ def run_emitted(formula, point):
             lines.append(f"{name[node]} = {emit_number(point.get(node.name, node.value))}")
     namespace = {}
     exec(PRELUDE, namespace)
-    namespace["pick"] = lambda test, a, b: a if test else b  # the real one runs only compiled
+    namespace["pick"] = pick
     exec("\n".join(lines), namespace)
     return namespace[name[formula]]
 
@@ -227,6 +232,6 @@ def test_expressions_survive_pickling_as_themselves():
 def test_polynomials_that_stand_in_for_library_calls(op):
     lines = "\n".join(emit_vectorized(op, "y", ["x"]))
     for x in [*np.linspace(-30, 30, 601), 1e-9, math.nan]:
-        namespace = {"x": x, "np": np, "math": math, "power_of_two": np.exp2}
+        namespace = {"x": x, "np": np, "math": math, "power_of_two": np.exp2, "pick": pick}
         exec(lines, namespace)
         assert namespace["y"] == pytest.approx(OPERATIONS[op](x), rel=1e-12, abs=0, nan_ok=True)

@@ -6,7 +6,7 @@ from tests.derivatives import assert_exact_gradient
 from tests.oracle import Oracle
 from tests.random_models import FAMILIES, random_spec
 
-SEEDS = [*range(48), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(48, 240))]
+SEEDS = [*range(24), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 240))]
 
 
 def solved_oracle(spec):

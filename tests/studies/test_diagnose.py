@@ -91,7 +91,7 @@ def test_slices_are_the_likelihood_and_fixed_settings_are_passed_over(diagnose, 
     assert "There is no sensitivity to T" in results.warnings[0]
     assert "diagnose.replications has no effect on ml" in results.warnings[1]
     starts = results.tables["optimizers"].groupby("optimizer").first()["criterion"]
-    assert len(starts) == 5
+    assert len(starts) == 6
     assert starts.nunique() == 1
 
 

@@ -76,7 +76,11 @@ def build_likelihood(shop: Workshop, parameters: Parameters, panel: Panel) -> Dy
     sharp, width = None, settings.smoothing.logistic
     if structure.is_sharp:
         entered = (guide.bellman, cases.visits.codes[:, cases.visit], cases.panel.period[cases.row])
-        sharp = Sharp(width is None, cache(lambda: width or default_width(*entered)))
+        # With no normal shock to simulate, asking for the default width refuses the model.
+        sharp = Sharp(
+            width is None and bool(guide.bellman.shocks),
+            cache(lambda: width or default_width(*entered)),
+        )
     terms = Terms(cases, guide.bellman, integration, shop.journal, sharp)
     _warn_of_smoothing(shop, settings, terms)
     return DynamicLikelihood(parameters, guide, cases, terms)
