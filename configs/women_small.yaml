@@ -1,4 +1,4 @@
-# women_survey.yaml cut down to run in seconds: six years, no school or part time, and women
+# women_survey.yaml cut down to run quickly: six years, no school or part time, and women
 # who are all alike and live in California.
 extends: women_survey.yaml
 name: Women's life cycle decisions, in small

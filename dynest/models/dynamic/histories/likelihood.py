@@ -34,6 +34,7 @@ from dynest.spec.parameters import Parameters
 TOO_FAR = 0.1
 """Histories are not used where their effective share is below this."""
 _REMEMBERED = 64
+FEW_AN_AGENT = 30
 
 
 class Groups:
@@ -258,6 +259,11 @@ class HistoryLikelihood:
         }
         if not journal.is_read:
             return Output({}, counts)
+        if (each := author.draws.count / len(self.panel.ids)) < FEW_AN_AGENT:
+            journal.warn(
+                f"There are only {each:.3g} histories for each agent. Standard errors leave out"
+                " their noise, and so may be too small by a tenth or more. Raise 'histories'."
+            )
         found = centre.weights(values, True)
         _, scores, sums = self._evaluate(values, found, squares=True)
         names = [self.parameters.entries[n].name for n in self.parameters.free]
