@@ -206,3 +206,8 @@ def test_unobserved_names_are_explained(load, refused):
     message = refused(TREE, model__nodes__school__costly="student")
     assert "{to: student, cost:" in message
     assert "root" not in message
+
+
+def test_smoothing_a_trees_likelihood_is_said_to_do_nothing(load):
+    results = dynest.simulate(load(TREE, estimator={"smoothing": {"logistic": 0.1}}))
+    assert "estimator.smoothing has no effect on a tree." in results.warnings

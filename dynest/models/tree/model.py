@@ -27,6 +27,7 @@ from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 from dynest.runtime.streams import Draws
+from dynest.spec.estimator import MlSection
 from dynest.spec.spec import Spec
 
 STUDY_AGENTS = 50_000
@@ -42,11 +43,13 @@ class TreeModel:
         self.seed = spec.document.seed
         solution = spec.document.solution
         idle = {"solution.draws": solution.draws, "solution.tolerance": solution.tolerance}
+        ml = spec.document.estimator
         idle |= {"simulation.burn_in": spec.document.simulation.burn_in or None}
         for key, value in {
             **idle,
             "solution.interpolation": solution.interpolation,
             "estimator.draws": getattr(spec.document.estimator, "draws", None),
+            "estimator.smoothing": ml.smoothing.logistic if isinstance(ml, MlSection) else None,
             "solution.equilibrium": solution.equilibrium,
             "simulation.periods": spec.document.simulation.periods,
         }.items():
