@@ -21,7 +21,7 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Peers are optional: make bench RESPY_PYTHON=... RUSPY_PYTHON=... ECONIRL_PYTHON=...
+# Peers are optional: make bench RESPY_PYTHON=... RUSPY_PYTHON=... ECONIRL_PYTHON=... HARK_PYTHON=...
 bench: $(READY)
 	$(BIN)/python -m benchmarks.run
 

@@ -141,6 +141,21 @@ def young_men(bench: Bench) -> list[Row]:
     ]
 
 
+def savings(bench: Bench) -> list[Row]:
+    ours = (sys.executable, "dynest_savings", ROOT / "configs" / "buffer_stock.yaml")
+    found = bench.in_turns({str(n): (*ours, "points", n) for n in (10_000, 1000)})
+    large, small = (each["solve"] for each in found.values())
+    rows = [Row("Solve the savings model at 10,000 points", "1,000 points", large, small, 1 / 15)]
+    if python := peer("hark"):
+        bench.worker(python, "hark_savings", "reference")
+        jobs = {nodes: (python, "hark_savings", 1e-3, nodes) for nodes in ("own", "hermite")}
+        found = bench.in_turns({"ours": (*ours, "error", 1e-3), **jobs})
+        work, (seconds, own, helped) = "Solve it to 0.1%", (x["solve"] for x in found.values())
+        rows.append(Row(work, "econ-ark", seconds, own, 3))
+        rows.append(Row(work, "econ-ark, handed dynest's quadrature", seconds, helped, 3))
+    return rows
+
+
 def histories(bench: Bench) -> list[Row]:
     sizes = {"base": (4000, 25_000), "people": (16_000, 25_000), "histories": (4000, 100_000)}
     found = bench.in_turns({k: (sys.executable, "dynest_histories", *x) for k, x in sizes.items()})
@@ -221,7 +236,7 @@ def studies(bench: Bench) -> list[Row]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (careers, young_men, histories, buses, ccp, trees, searches, studies)
+    for suite in (careers, young_men, savings, histories, buses, ccp, trees, searches, studies)
 }
 
 

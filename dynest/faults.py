@@ -149,7 +149,3 @@ def listing(names: Iterable[str], most: int = 20, between: str = ", ") -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def not_yet(feature: str) -> str:
-    return f"{feature} is not supported yet in this version of dynest"

@@ -11,7 +11,7 @@ from dynest.estimators.method import Fit
 from dynest.estimators.registry import METHODS, method_of
 from dynest.estimators.search import sharded_stage
 from dynest.faults import Fault, Faults, InputError, Place, refusal
-from dynest.models.protocols import Output
+from dynest.models.protocols import OnGrids, Output
 from dynest.panel.panel import Panel
 from dynest.panel.read import has_data
 from dynest.results import Results
@@ -50,17 +50,17 @@ def check(
             size |= {"n_agents": len(panel.ids), "n_observations": len(panel)}
         reasons = {name: method.obstacles(run.model) for name, method in METHODS.items()}
         name = run.spec.document.estimator.method
-        if panel is not None and name in METHODS and not reasons[name]:
+        if panel is not None and not reasons[name]:
             METHODS[name].check(run.spec, run.model, panel, run.journal)
             FitTests(run.spec, run.model.design(panel))
         if run.spec.document.montecarlo.compare:
             variants_of(run.spec)
         if not run.spec.document.moments:
-            reasons["smm"].append(Fault("the spec has no 'moments'"))
+            for each in ("smm", "indirect"):
+                reasons[each].append(Fault("the spec has no 'moments'"))
         estimators = {
             name: "; ".join(f.message for f in found) or None for name, found in reasons.items()
         }
-        estimators.setdefault(run.spec.document.estimator.method, "it is not supported yet")
         return Checked(size, estimators, tuple(run.journal.warnings))
 
 
@@ -146,6 +146,10 @@ def _with_studies(run: Run, panel: Panel, fit: Fit, fit_tests: FitTests | None) 
         tables.update(tested.tables)
         if tests := {**summary.get("tests", {}), **tested.summary.get("tests", {})}:
             summary["tests"] = tests
+    if isinstance(run.model, OnGrids):
+        with journal.timing("accuracy"):
+            found = run.model.accuracy(panel, fit.values)
+        tables, summary = {**tables, **found.tables}, {**summary, **found.summary}
     if (table_at := run.model.returns(panel)) is not None:
         estimates = run.model.parameters.at(fit.values)
         covariance = (

@@ -6,6 +6,7 @@ from pathlib import Path
 from dynest.faults import refusal, suggestion
 
 _PARENT = re.compile(r"^extends: (\S+)", re.MULTILINE)
+_CODE = re.compile(r"^  simulate: (\S+):", re.MULTILINE)
 _DATA_FILE = re.compile(r"(?<=file: )\.\./data/(\S+)")
 
 
@@ -30,6 +31,8 @@ def copy_example(name: str, folder: Path) -> list[Path]:
         text = (_bundle() / "configs" / spec).read_text(encoding="utf-8")
         contents[folder / spec] = _DATA_FILE.sub(r"\1", text).encode()
         specs += _PARENT.findall(text)
+        for file in _CODE.findall(text):
+            contents[folder / file] = (_bundle() / "configs" / file).read_bytes()
         for file in _DATA_FILE.findall(text):
             for each in (file, "CREDITS.md"):
                 contents[folder / each] = (_bundle() / "data" / each).read_bytes()

@@ -21,6 +21,7 @@ from dynest.runtime.lock import holding
 from dynest.runtime.session import Session, Workers
 from dynest.runtime.threads import usable_cores
 from dynest.spec.parameters import with_values
+from dynest.spec.python import SIMULATOR
 from dynest.spec.spec import WEIGHTS_FILE, Spec, weight_files
 from dynest.spec.write import spec_text
 from dynest.version import __version__
@@ -31,6 +32,7 @@ IDENTITY = {
     "spec": "the spec or its options differ",
     "data": "the data differ",
     "weights": "the file of weights differs",
+    "code": "the simulator's code differs",
 }
 """The keys of a checkpoint's header that say whose work it is, and what a difference means."""
 
@@ -76,7 +78,7 @@ def identity(run: Run, command: str) -> dict[str, Any]:
     """Unlike the spec's hash, this follows the order of keys, as the saved numbers do."""
     spec = run.spec
     tree = with_values(spec.tree, spec.parameters)
-    for keys in (("output",), ("data", "file"), *weight_files(tree)):
+    for keys in (("output",), ("data", "file"), SIMULATOR, *weight_files(tree)):
         tree = tree.replacing(keys, None) if tree.reach(keys) == keys else tree
     content = json.dumps([tree.replacing(("seed",), None).plain(), spec.document.seed]).encode()
     files = [
@@ -88,6 +90,7 @@ def identity(run: Run, command: str) -> dict[str, Any]:
         "spec": hashlib.sha256(content).hexdigest(),
         "sections": {key: zlib.crc32(json.dumps(x).encode()) for key, x in tree.plain().items()},
         "data": run.hashes.get("data"),
+        "code": run.hashes.get("code"),
         "weights": hashlib.sha256(weights).hexdigest() if files else None,
     }
 

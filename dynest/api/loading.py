@@ -22,8 +22,10 @@ def load(
     data: PathName | None = None,
     seed: int | None = None,
     from_run: PathName | None = None,
+    allow_python: bool = False,
 ) -> Spec:
-    """Read and check a spec. The keywords do what --set, --data, --seed and --from do.
+    """Read and check a spec. The keywords do what --set, --data, --seed, --from and
+    --allow-python do.
 
     `set` is a mapping such as {"parameters.RC": 8}, or a list such as ["parameters.RC=8"].
     """
@@ -35,7 +37,8 @@ def load(
             notes.append(f"The parameter values come from a run that did not converge, {from_run}.")
     settings = [set] if isinstance(set, str) else set
     spec = load_spec(
-        Path(path), Overrides(values, settings, None if data is None else Path(data), seed)
+        Path(path),
+        Overrides(values, settings, None if data is None else Path(data), seed, allow_python),
     )
     if from_run is not None and values is not None and spec.document.model.kind == "game":
         spec = _with_equilibrium(spec, read_equilibrium(record, Path(from_run)), values)

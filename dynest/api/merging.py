@@ -69,13 +69,16 @@ def merge(
     folders: PathName | Sequence[PathName],
     *,
     data: PathName | None = None,
+    allow_python: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Results:
     """The results of a run that was split by `shard`. `data` is for a data file that has moved."""
     shards = find_shards(folders)
     finished, first = _checked(shards), min(shards, key=lambda shard: shard.number)
-    spec = load(first.folder / Path(first.header["spec_file"]).name, data=data)
+    spec = load(
+        first.folder / Path(first.header["spec_file"]).name, data=data, allow_python=allow_python
+    )
     if first.header["data"] and data is None and not spec.file("data", "file").exists():
         message = (
             f"the shards' data are no longer at '{os.path.normpath(spec.file('data', 'file'))}'"

@@ -14,7 +14,7 @@ from dynest.api.loading import PathName, load
 from dynest.arrays import Floats
 from dynest.faults import refusal
 from dynest.models.build import build_model
-from dynest.models.protocols import Output
+from dynest.models.protocols import HasCode, Output
 from dynest.panel.panel import Panel
 from dynest.panel.read import build_panel, has_data, open_data
 from dynest.results import Results, Status, parameter_table
@@ -43,6 +43,8 @@ class Run:
         journal.warnings += spec.warnings
         with journal.timing("build"):
             self.model = build_model(spec, journal)
+        if isinstance(self.model, HasCode):
+            self.hashes["code"] = self.model.code_digest
 
     def panel(self) -> Panel:
         with self.journal.timing("read"):

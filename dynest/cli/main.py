@@ -63,6 +63,9 @@ Threads = Annotated[
     typer.Option(min=1, metavar="N", help="Use at most N threads. Results are the same."),
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+AllowPython = Annotated[
+    bool, typer.Option("--allow-python", help="Run the code that a 'kind: python' spec names.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -101,9 +104,12 @@ def _job(
     from_run: FromRun = None,
     threads: Threads = None,
     quiet: Quiet = False,
+    allow_python: AllowPython = False,
 ) -> Job:
     started = time.monotonic()
-    loaded = dynest.load(spec, set=settings or (), data=data, seed=seed, from_run=from_run)
+    loaded = dynest.load(
+        spec, set=settings or (), data=data, seed=seed, from_run=from_run, allow_python=allow_python
+    )
     return Job(loaded, out, threads, progress_for(quiet), started)
 
 
@@ -208,13 +214,21 @@ def merge(
     data: Annotated[Path | None, typer.Option(metavar="FILE", help="The data, if moved.")] = None,
     threads: Threads = None,
     quiet: Quiet = False,
+    allow_python: AllowPython = False,
 ) -> None:
     """Put the shards of a run together."""
     with exit_codes():
         from dynest.api.merging import merged_folder
 
         progress = progress_for(quiet)
-        action = partial(dynest.merge, folders, data=data, threads=threads, progress=progress)
+        action = partial(
+            dynest.merge,
+            folders,
+            data=data,
+            allow_python=allow_python,
+            threads=threads,
+            progress=progress,
+        )
         _run_into(out or merged_folder(folders), action)
 
 
@@ -263,7 +277,8 @@ def init(
         written = copy_example(example, out)
         has_data = any(path.suffix == ".csv" for path in written)
         print(f"Wrote {', '.join(map(str, written))}")
-        print(f"Next: dynest {'estimate' if has_data else 'simulate'} {written[0]}")
+        flag = " --allow-python" * any(path.suffix == ".py" for path in written)
+        print(f"Next: dynest {'estimate' if has_data else 'simulate'} {written[0]}{flag}")
 
 
 @app.command()

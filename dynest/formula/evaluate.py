@@ -10,6 +10,9 @@ from dynest.formula.operations import OPERATIONS, Numbers, look_up
 
 Bindings = Mapping[str, Numbers]
 
+PARAMETER = "parameter:"
+"""What the names of parameters begin with."""
+_WORTH_KEEPING = 200
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 
 
@@ -18,15 +21,21 @@ class Program:
 
     def __init__(self, outputs: Iterable[Expr]) -> None:
         self.outputs = tuple(outputs)
-        nodes = ordered(self.outputs)
+        nodes, self._steady = ordered(self.outputs), None
+        steady = [expr for expr in nodes if expr.args and _is_steady(expr)]
+        if len(steady) > _WORTH_KEEPING and not all(map(_is_steady, self.outputs)):
+            nodes = ordered(self.outputs, _is_steady)
+            self._steady = _Steady([expr for expr in nodes if expr.args and _is_steady(expr)])
+        kept = set(self._steady.outputs if self._steady else ())
         slot = {expr: position for position, expr in enumerate(nodes)}
         self._start: list[Numbers] = [np.float64(expr.value) for expr in nodes]
         self._inputs = [(slot[expr], expr.name) for expr in nodes if expr.op == "variable"]
+        self._kept = [slot[expr] for expr in nodes if expr in kept]
         self._results = [slot[expr] for expr in self.outputs]
         self._steps: list[tuple[Callable[..., Numbers], list[int], int, list[int]]] = []
         needed_later = set(self._results)
         for expr in reversed(nodes):
-            if expr.args:
+            if expr.args and expr not in kept:
                 operation, args = _operation(expr)
                 reads = [slot[arg] for arg in args]
                 spent = [position for position in reads if position not in needed_later]
@@ -38,11 +47,35 @@ class Program:
         slots = self._start.copy()
         for position, name in self._inputs:
             slots[position] = bindings[name]
+        if self._steady:
+            for position, value in zip(self._kept, self._steady(bindings), strict=True):
+                slots[position] = value
         for operation, reads, target, spent in self._steps:
             slots[target] = operation(*[slots[position] for position in reads])
             for position in spent:
                 slots[position] = None
         return [slots[position] for position in self._results]
+
+
+def _is_steady(expr: Expr) -> bool:
+    return all(name.startswith(PARAMETER) for name in expr.variables)
+
+
+class _Steady(Program):
+    """Of parameters alone, such as a long recursion. It runs again only when they change."""
+
+    def __init__(self, outputs: Iterable[Expr]) -> None:
+        super().__init__(outputs)
+        self._latest: tuple[object, list[Numbers]] = (None, [])
+
+    def __call__(self, bindings: Bindings) -> list[Numbers]:
+        key, latest = (
+            [np.asarray(bindings[name]).tobytes() for _, name in self._inputs],
+            self._latest,
+        )
+        if latest[0] != key:
+            latest = self._latest = (key, super().__call__(bindings))
+        return latest[1]
 
 
 def _operation(expr: Expr) -> tuple[Callable[..., Numbers], tuple[Expr, ...]]:

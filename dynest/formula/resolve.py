@@ -1,5 +1,6 @@
 """Turn a formula's text into an expression, checking its names and types."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -9,10 +10,14 @@ from dynest.faults import suggestion
 from dynest.formula.expr import UNDEFINED, Expr, apply, constant, node
 from dynest.formula.labels import label_code
 from dynest.formula.syntax import FormulaError, Step, parse
+from dynest.formula.windows import MAX_REACH, RUNNING_MEANS, WINDOWS, window
 
 _UNARY = ("exp", "log", "sqrt", "abs", "floor", "ceil", "logistic", "normcdf")
-_FUNCTIONS = {**dict.fromkeys(_UNARY, 1), "min": 2, "max": 2, "where": 3}
-_DATA_FUNCTIONS = {**_FUNCTIONS, "lag": 1, "lead": 1}
+_Arities = dict[str, tuple[int, float]]
+_FUNCTIONS: _Arities = {**dict.fromkeys(_UNARY, (1, 1)), "where": (3, 3)}
+_FUNCTIONS |= dict.fromkeys(("min", "max"), (2, math.inf))
+_FILE_FUNCTIONS: _Arities = {**_FUNCTIONS, **WINDOWS, "fill": (2, math.inf)}
+_PANEL_FUNCTIONS: _Arities = {**_FILE_FUNCTIONS, **dict.fromkeys(RUNNING_MEANS, (1, 2))}
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Vector:
 Value = Scalar | Vector
 
 Dialect = Literal["model", "file", "panel"]
-"""Formulas over a file's columns or a panel's variables also have lag, lead and missing."""
+"""Formulas over a file's columns or a panel's variables also look along an agent's rows."""
 Functions = Mapping[str, Callable[[Expr], Expr]]
 """Functions of one number that only some kinds of model have."""
 
@@ -74,6 +79,12 @@ def resolve(
 
 def _fault(step: Step, message: str, hint: str = "") -> FormulaError:
     return FormulaError(message, step.start, step.end, hint)
+
+
+def _typed_number(expr: Expr) -> float:
+    if expr.op == "neg":
+        return -_typed_number(expr.args[0])
+    return expr.value if expr.op == "constant" else math.nan
 
 
 class _Resolver:
@@ -119,18 +130,22 @@ class _Resolver:
         raise _fault(step, f"unknown name '{step.text}'", hint)
 
     def check_call(self, step: Step) -> None:
-        known = _DATA_FUNCTIONS if self.data else _FUNCTIONS
-        known = {**known, **dict.fromkeys(self.functions, 1)}
+        known = _FILE_FUNCTIONS if self.file else _PANEL_FUNCTIONS if self.data else _FUNCTIONS
+        known = {**known, **dict.fromkeys(self.functions, (1, 1))}
         if step.text not in known:
             hint = suggestion("log" if step.text == "ln" else step.text, known, "Formulas have:")
-            if step.text in _DATA_FUNCTIONS:
-                hint = "In a model, keep a past value in a state."
+            if step.text in _PANEL_FUNCTIONS:
+                hint = (
+                    "Only moments have it."
+                    if self.file
+                    else "In a model, keep a past value in a state."
+                )
             elif step.text == "rivals":
                 hint = "Only the model's formulas have it, under 'kind: game'."
             raise _fault(step, f"unknown function '{step.text}'", hint)
-        wanted, open_ended = known[step.text], step.text in ("min", "max")
-        if step.arity < wanted or (step.arity > wanted and not open_ended):
-            count = f"{wanted} or more" if open_ended else str(wanted)
+        least, most = known[step.text]
+        if not least <= step.arity <= most:
+            count = f"{least} or {'more' if most == math.inf else most}" if most > least else least
             raise _fault(step, f"{step.text}() takes {count} argument(s) but has {step.arity}")
 
     def scalar(self, step: Step, value: Value) -> Scalar:
@@ -151,9 +166,15 @@ class _Resolver:
             return self.select(step, op, self.number(step, args[0]), args[1:])
         if op in ("eq", "ne"):
             return self.compare(step, self.scalar(step, args[0]), self.scalar(step, args[1]))
-        if op in ("lag", "lead"):
-            moved = self.scalar(step, args[0])
-            return Scalar(node(op, (moved.expr,)), moved.labels, moved.why_text)
+        if step.kind == "call" and op in (*WINDOWS, *RUNNING_MEANS):
+            return self.along_rows(step, args)
+        if op == "fill":
+            found = args[-1]
+            for arg in reversed(args[:-1]):
+                found = self.select(
+                    step, "where", node("is_missing", (self.scalar(step, arg).expr,)), [found, arg]
+                )
+            return found
         numbers = [self.number(step, arg) for arg in args]
         if op in self.functions:
             return Scalar(self.functions[op](numbers[0]))
@@ -165,6 +186,18 @@ class _Resolver:
         if len(numbers) == 1:
             return Scalar(self.build(op, numbers[0]))
         return Scalar(reduce(lambda left, right: self.build(op, left, right), numbers))
+
+    def along_rows(self, step: Step, args: list[Value]) -> Scalar:
+        own, least = self.scalar(step, args[0]), -MAX_REACH if step.text == "mean_over" else 0
+        if step.text not in ("lag", "lead"):
+            self.number(step, own)
+        counts = [self.number(step, arg) for arg in args[1:]]
+        periods = [_typed_number(each) for each in counts]
+        if not all(x in range(least, MAX_REACH + 1) for x in periods):
+            raise _fault(
+                step, f"{step.text}() takes whole numbers of periods, from {least} to {MAX_REACH}"
+            )
+        return Scalar(window(step.text, own.expr, [*map(int, periods)]), own.labels, own.why_text)
 
     def compare(self, step: Step, left: Scalar, right: Scalar) -> Scalar:
         if left is MISSING or right is MISSING:

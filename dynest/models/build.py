@@ -10,6 +10,7 @@ from dynest.models.tree.model import TreeModel
 from dynest.runtime.journal import Journal
 from dynest.spec.decision_tree import TreeSection
 from dynest.spec.game import GameSection
+from dynest.spec.python import PythonSection
 from dynest.spec.spec import Spec
 
 
@@ -24,8 +25,18 @@ def build_model(spec: Spec, journal: Journal) -> Model:
         from dynest.models.game.model import GameModel
 
         model = GameModel(spec, compile_game(spec, section, found, journal), journal)
+    elif isinstance(section, PythonSection):
+        from dynest.models.python.model import PythonModel
+
+        return PythonModel(spec, journal)
     else:
-        model = DynamicModel(spec, compile_structure(spec, section, found, journal), journal)
+        structure = compile_structure(spec, section, found, journal)
+        if structure.is_continuous and not (found or spec.faults):
+            from dynest.models.continuous.model import ContinuousModel
+
+            model = ContinuousModel(spec, structure, journal)
+        else:
+            model = DynamicModel(spec, structure, journal)
     if isinstance(model, DynamicModel):
         check_solution(spec, model.structure, found)
     if spec.faults or found:

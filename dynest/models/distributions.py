@@ -181,7 +181,8 @@ def _from_formula(values: ValueList, text: str, site: Site, kinds: Kinds) -> lis
     formula = scope.reader.number(text, site, _WithValue(scope, values.scalar))
     if formula is FAULTY or not values.size:
         return None
-    probs = [substitute(formula.expr, {key: constant(n)}) for n in range(values.size - 1)]
+    expanded = scope.expand(formula.expr)
+    probs = [substitute(expanded, {key: constant(n)}) for n in range(values.size - 1)]
     if scope.restricted(Scalar(total(probs)), site, kinds) is FAULTY:
         return None
     return [*probs, 1 - total(probs)]

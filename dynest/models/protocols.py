@@ -89,6 +89,18 @@ class Simulated(Protocol):
         ...
 
 
+@runtime_checkable
+class HasCode(Protocol):
+    code_digest: str
+
+
+@runtime_checkable
+class OnGrids(Protocol):
+    def accuracy(self, panel: Panel, values: Floats) -> Output:
+        """Of the solution, where copies of the data go. It warns if that is poor."""
+        ...
+
+
 class LocalLikelihood(Likelihood, Protocol):
     """One that is simulated at some values, the centre, and is good only near them."""
 

@@ -4,8 +4,9 @@
 moments skip storing it and have exact derivatives.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +19,8 @@ from dynest.panel.panel import Panel
 from dynest.runtime.streams import stream
 from dynest.spec.estimator import Smoothing
 
+FEW_AGENTS, LEAST_BLOCKS = 10, 20
+
 
 @dataclass(frozen=True)
 class Window:
@@ -27,6 +30,8 @@ class Window:
     unit: Ints
     column: Callable[[str, int], Floats]
     """A variable so many periods later; NaN where it is missing."""
+    panel: Panel | None = None
+    """If the rows are whole copies of its rows."""
 
 
 class Rows(Protocol):
@@ -45,23 +50,54 @@ class PanelRows:
     panel: Panel
     columns: Mapping[str, Floats]
     copies: int = 1
+    blocks: Ints | None = None
+    """By row, where stretches of a few long series stand for agents in inference."""
+
+    @cached_property
+    def _unit(self) -> Ints:
+        return self.panel.agent if self.blocks is None else self.blocks
 
     @property
     def unit_of_agent(self) -> Ints:
-        return np.arange(len(self.panel.ids))
+        return np.arange(self._unit[-1] + 1)
+
+    @property
+    def unit_weights(self) -> Floats:
+        return self.panel.weights[self.panel.agent[np.flatnonzero(np.diff(self._unit, prepend=-1))]]
 
     def window(self, lags: int, leads: int) -> Window:
-        unit = np.tile(self.panel.agent, self.copies)
-        return Window(np.full(len(unit), 1 / self.copies), unit, self.column)
+        return self._window
 
-    def column(self, name: str, offset: int) -> Floats:
-        if offset == 0:
-            return self.columns[name]
-        linked = np.ones(len(self.panel), dtype=bool)
-        for step in range(min(offset, 0), max(offset, 0)):
-            linked &= np.roll(self.panel.continues, -step)
-        moved = np.roll(self.columns[name], -offset).reshape(self.copies, -1)
-        return np.where(linked, moved, np.nan).ravel()
+    @cached_property
+    def _window(self) -> Window:
+        unit = np.tile(self._unit, self.copies)
+        column = partial(_moved, self.panel, self.columns)
+        return Window(np.full(len(unit), 1 / self.copies), unit, column, self.panel)
+
+    def each_copy(self) -> Iterator[Rows]:
+        for number in range(self.copies):
+            columns = {name: x.reshape(self.copies, -1)[number] for name, x in self.columns.items()}
+            yield replace(self, columns=columns, copies=1)
+
+
+def _moved(panel: Panel, columns: Mapping[str, Floats], name: str, offset: int) -> Floats:
+    if offset == 0:
+        return columns[name]
+    linked = np.ones(len(panel), dtype=bool)
+    for step in range(min(offset, 0), max(offset, 0)):
+        linked &= np.roll(panel.continues, -step)
+    moved = np.roll(columns[name], -offset).reshape(-1, len(panel))
+    return np.where(linked, moved, np.nan).ravel()
+
+
+def blocks_of(panel: Panel) -> Ints | None:
+    """A few agents are too few to resample. Their rows are cut into stretches that grow in number
+    as the cube root of the rows, and so in length faster."""
+    count = max(LEAST_BLOCKS, round(2 * len(panel) ** (1 / 3)))
+    if len(panel.ids) >= FEW_AGENTS or len(panel) < 5 * count:
+        return None
+    cuts = np.diff(np.arange(len(panel)) * count // len(panel) + panel.agent, prepend=0)
+    return np.cumsum(cuts != 0)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import graphlib
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -41,6 +42,8 @@ class ModelScope:
         self.bounds: dict[str, tuple[float, float]] = {}
         self.structural: dict[str, Site] = {}
         """Parameters that decide which states exist, and where they do so."""
+        self.expand: Callable[[Expr], Expr] = lambda expr: expr
+        """Writes out the sequences in a formula."""
         self._declared: dict[str, tuple[str, Place | None, Callable[[], Value]]] = {}
         self._values: dict[str, Value] = {}
         self._resolving: list[str] = []
@@ -148,6 +151,8 @@ class ModelScope:
             return ()
 
     def restricted(self, scalar: Scalar, site: Site, kinds: Kinds) -> Scalar:
+        if (expr := self.expand(scalar.expr)) is not scalar.expr:
+            scalar = FAULTY if expr is UNDEFINED else replace(scalar, expr=expr)
         for key in sorted(scalar.expr.variables):
             if (kind := kind_of(key)) not in kinds:
                 noun = {"normal": "normal shock"}.get(kind, kind)

@@ -1,6 +1,6 @@
 """Compile the entries of `moments`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -15,6 +15,7 @@ from dynest.models.samples import Design
 from dynest.moments.formulas import Timed, panel_reader, value_text
 from dynest.moments.iterative import Binary, Iterative, Quantiles
 from dynest.moments.statistics import Linear, Means, Ols, Spread
+from dynest.moments.system import System
 from dynest.panel.compute import compute
 from dynest.spec.formulas import FormulaReader, Site
 from dynest.spec.moments import MomentSection
@@ -36,6 +37,7 @@ class Entry:
     by: dict[str, Scalar]
     sums_to_one: bool
     place: Place
+    penalty: float | None = None
 
     @cached_property
     def timed(self) -> Timed:
@@ -89,7 +91,7 @@ class _Compiler:
         """A formula's values in the rows that pass `where`. Undefined ones are faults."""
         data = self.design.data
         result, passes = (
-            compute(e, data.columns.__getitem__, data.panel.continues)
+            compute(e, data.columns.__getitem__, data.panel.continues, data.panel)
             for e in (scalar.expr, self.where)
         )
         kept = np.nan_to_num(passes.values) != 0
@@ -119,13 +121,16 @@ class _Compiler:
         subject = getattr(section, kind)
         by = {text: self.scalar(text, "by", n) for n, text in enumerate(section.by)}
         is_share = kind in ("shares", "transitions")
+        statistic: Linear | Iterative
         if is_share:
             scalar = self.scalar(subject, kind)
             statistic, (parts, columns) = Means(), self.categories(scalar, subject)
             if kind == "transitions":
                 by = {f"lag({subject})": Scalar(node("lag", (scalar.expr,)), scalar.labels), **by}
+        elif section.system:
+            subject, (statistic, parts, columns) = (*section.system,), self.system(section.system)
         else:
-            statistic, parts, columns = self.numerical(kind, subject)  # type: ignore[assignment]
+            statistic, parts, columns = self.numerical(kind, subject)
         title = f"{kind}({', '.join(subject) if isinstance(subject, tuple) else subject}"
         title += f" where {section.where})" if section.where else ")"
         place = self.reader.spec.place(*self.site.keys, kind)
@@ -138,7 +143,26 @@ class _Compiler:
             by,
             is_share,
             place,
+            section.penalty,
         )
+
+    def system(self, equations: dict[str, tuple[str, ...]]) -> tuple[System, list[str], list[Expr]]:
+        columns: dict[Expr, int] = {}
+        positions = []
+        for text, regressors in equations.items():
+            site = replace(self.site.inner("system", text), is_key=True)
+            self.in_data(own := self.reader.number(text, site), text)
+            exprs = [
+                own.expr,
+                *(self.number(x, "system", text, n) for n, x in enumerate(regressors)),
+            ]
+            positions.append((0, *(columns.setdefault(x, len(columns) + 1) for x in exprs)))
+        parts = [
+            f"{text}: {x}" for text, regressors in equations.items() for x in ("1", *regressors)
+        ]
+        parts += [f"{text}: residual variance" for text in equations]
+        parts += [f"{a}, {b}: residual correlation" for a, b in combinations(equations, 2)]
+        return System(tuple(positions)), parts, [*columns]
 
     def categories(self, scalar: Scalar, text: str) -> tuple[list[str], list[Expr]]:
         values = np.unique(self.in_data(scalar, text)).tolist()

@@ -11,6 +11,7 @@ from dynest.formula.evaluate import Program
 from dynest.formula.expr import Expr, node, ordered, variable, variables_of
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar, Value, resolve
+from dynest.formula.windows import RUNNING_MEANS
 from dynest.models.samples import Design, Window
 from dynest.spec.formulas import FormulaReader
 from dynest.spec.spec import Spec
@@ -51,14 +52,20 @@ def value_text(scalar: Scalar, value: float) -> str:
 
 
 class Timed:
-    """Expressions with their lags and leads moved onto the variables, as in `wage@-1`."""
+    """Expressions with their lags and leads moved onto the variables, as in `wage@-1`.
+    A running mean counts as a variable."""
 
     def __init__(self, exprs: Sequence[Expr]) -> None:
-        self.exprs = [_at_offsets(expr) for expr in exprs]
+        means: dict[tuple[str, Expr], str] = {}
+        self.exprs = [_at_offsets(expr, means) for expr in exprs]
+        self.running = {name: (RUNNING_MEANS[op], Timed([x])) for (op, x), name in means.items()}
         self.inputs = {key: _split(key) for key in sorted(variables_of(self.exprs))}
-        offsets = [0, *(offset for _, offset in self.inputs.values())]
+        plain = [each for each in self.inputs.values() if each[0] not in self.running]
+        offsets = [0, *(offset for _, offset in plain)]
         self.lags, self.leads = -min(offsets), max(offsets)
-        self.names = frozenset(name for name, _ in self.inputs.values())
+        self.names: frozenset[str] = frozenset(name for name, _ in plain).union(
+            *(x.names for _, x in self.running.values())
+        )
 
     @cached_property
     def _program(self) -> Program:
@@ -66,9 +73,16 @@ class Timed:
 
     def __call__(self, window: Window) -> list[Floats]:
         results = self._program(
-            {key: window.column(*source) for key, source in self.inputs.items()}
+            {key: self._column(window, *source) for key, source in self.inputs.items()}
         )
         return [np.broadcast_to(result, len(window.weights)) for result in results]
+
+    def _column(self, window: Window, name: str, offset: int) -> Floats:
+        if name not in self.running:
+            return window.column(name, offset)
+        assert window.panel is not None
+        backwards, inner = self.running[name]
+        return window.panel.running_mean(inner(window)[0], offset, backwards)
 
 
 def _split(key: str) -> tuple[str, int]:
@@ -76,7 +90,7 @@ def _split(key: str) -> tuple[str, int]:
     return name, int(offset)
 
 
-def _at_offsets(root: Expr) -> Expr:
+def _at_offsets(root: Expr, means: dict[tuple[str, Expr], str]) -> Expr:
     def moved(expr: Expr, steps: int) -> Expr:
         shifted: dict[Expr, Expr] = {}
         for part in ordered([expr]):
@@ -90,7 +104,11 @@ def _at_offsets(root: Expr) -> Expr:
         return shifted[expr]
 
     new: dict[Expr, Expr] = {}
-    for expr in ordered([root]):
+    for expr in ordered([root], lambda expr: expr.op in RUNNING_MEANS):
+        if expr.op in RUNNING_MEANS:
+            name = means.setdefault((expr.op, expr.args[0]), f"mean:{len(means)}")
+            new[expr] = variable(f"{name}@{expr.args[1].value:.0f}")
+            continue
         args = tuple(new[arg] for arg in expr.args)
         if expr.op in ("lag", "lead"):
             new[expr] = moved(args[0], 1 if expr.op == "lead" else -1)

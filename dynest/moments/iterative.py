@@ -7,6 +7,8 @@ import numpy as np
 from scipy import special
 
 from dynest.arrays import Floats, Ints
+from dynest.formula.operations import Numbers
+from dynest.moments.scored import ScoredRows
 from dynest.moments.statistics import Expansion, collinear_regressors, scaled_inverse
 
 _BLUR = 0.02
@@ -29,15 +31,7 @@ class Quantiles:
             return np.full(len(self.at), np.nan)
         values = rows[1]
         if blur > 0:
-            from scipy import optimize
-
-            def excess(quantile: float, share: float) -> float:
-                return weights @ special.expit((quantile - values) / blur) - share * weights.sum()
-
-            ends = values.min() - 40 * blur, values.max() + 40 * blur
-            return np.array(
-                [optimize.brentq(excess, *ends, (p,), xtol=1e-12 * blur) for p in self.at]
-            )
+            return np.array([_blurred_quantile(values, weights, blur, share) for share in self.at])
         order = np.argsort(values)
         order = order[weights[order] != 0]
         below = np.cumsum(weights[order]) - weights[order]
@@ -50,6 +44,25 @@ class Quantiles:
         below = special.expit((moments[:, None] - rows[1]) / width)
         bread = np.diag(width / ((below * (1 - below)) @ weights))
         return _QuantileExpansion(np.array(self.at), moments, sharp, bread)
+
+
+def _blurred_quantile(values: Floats, weights: Floats, blur: float, share: float) -> float:
+    """By Newton's method or, where that strays, by Brent's."""
+    from scipy import optimize
+
+    def excess(quantile: float) -> tuple[Numbers, Numbers]:
+        below = 0.5 + 0.5 * np.tanh((quantile - values) / (2 * blur))
+        return weights @ below - share * weights.sum(), weights @ (below - below * below) / blur
+
+    quantile = float(np.quantile(values[:: len(values) // 5000 + 1], share))
+    for _ in range(8):
+        quantile -= (step := np.divide(*excess(quantile)))
+        if abs(step) < 1e-6 * blur:
+            return quantile
+        if not abs(step) < 20 * blur:
+            break
+    ends = values.min() - 40 * blur, values.max() + 40 * blur
+    return optimize.brentq(lambda x: excess(x)[0], *ends, xtol=1e-12 * blur)
 
 
 def blur_for(values: Floats, weights: Floats) -> float:
@@ -144,4 +157,4 @@ class _BinaryExpansion:
         return np.delete(slopes, 1, axis=0)
 
 
-Iterative = Quantiles | Binary
+Iterative = Quantiles | Binary | ScoredRows

@@ -14,7 +14,9 @@ from dynest.models.samples import PanelRows
 from dynest.moments.blocks import Block, Selection, expand, fit, influence, select, usable_rows
 from dynest.moments.entries import Entry
 from dynest.moments.iterative import Binary, Iterative, blur_for
-from dynest.moments.statistics import Ols, collinear_regressors
+from dynest.moments.scored import ScoredProducts, ScoredRows
+from dynest.moments.statistics import Bilinear, Expansion, Ols, collinear_regressors
+from dynest.moments.system import System
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 
@@ -26,7 +28,7 @@ class DataMoments:
 
     def __init__(self, entries: list[Entry], data: PanelRows, journal: Journal) -> None:
         self.data, self.journal = data, journal
-        self.weights = data.panel.weights / data.panel.weights.mean()
+        self.weights = data.unit_weights / data.unit_weights.mean()
         self._selections: dict[Block, Selection] = {}
         faults = Faults()
         self.groups = [self._blocks_of(entry, faults) for entry in entries]
@@ -104,14 +106,33 @@ class DataMoments:
     def influence(self) -> Floats:
         """(moment, agent). The sum over agents is the moments' sampling error, to first order."""
 
-        def of_block(block: Block, selection: Selection) -> Floats:
-            assert block.guess is not None
-            expansion = expand(
-                block, selection, self.weights[selection.unit], block.guess, smooth=False
-            )
-            return influence(expansion, selection, len(self.weights))
+        parts = [
+            influence(self._expansion(b), self.rows_of(b)[0], len(self.weights))
+            for b in self.blocks
+        ]
+        return np.vstack(parts) * self.weights
 
-        return np.vstack([of_block(*item) for item in self._selections.items()]) * self.weights
+    def rows_of(self, block: Block) -> tuple[Selection, Floats]:
+        return self._selections[block], self.weights[self._selections[block].unit]
+
+    def _expansion(self, block: Block) -> Expansion:
+        assert block.guess is not None
+        return expand(block, *self.rows_of(block), block.guess, smooth=False)
+
+    def scored(self, block: Block) -> Block:
+        """The block as the score criterion takes it. A penalty stays on the moment itself."""
+        if block.entry.penalty:
+            return block
+        expansion, (selection, weights) = self._expansion(block), self.rows_of(block)
+        # A quantile's blurred score is not quite 0 in the data.
+        estimate = block.guess - expansion.bread @ (expansion.scores(selection.rows) @ weights)
+        step = expansion.bread * weights.sum()
+        statistic = (
+            ScoredProducts(estimate, expansion, step)
+            if isinstance(expansion, Bilinear)
+            else ScoredRows(estimate, expansion, step)
+        )
+        return replace(block, entry=replace(block.entry, statistic=statistic))
 
     def resampled(self, counts: Floats) -> Floats:
         """(resample, moment), where `counts` says how often each resample holds each agent."""
@@ -141,6 +162,14 @@ class DataMoments:
 
 def _why_undefined(entry: Entry, selection: Selection) -> str:
     count = len(selection.unit)
+    if isinstance(entry.statistic, System) and count >= len(selection.rows):
+        products, parts = selection.products(selection.weights), iter(entry.parts)
+        for own in entry.statistic.equations:
+            names = [next(parts) for _ in own[1:]][1:]
+            if culprits := [
+                f"'{names[n]}'" for n in collinear_regressors(products[np.ix_(own, own)])
+            ]:
+                return f"these regressors are collinear or constant: {listing(culprits)}"
     if isinstance(entry.statistic, Ols | Binary) and count >= len(selection.rows):
         culprits = [
             f"'{entry.parts[n + 1]}'"

@@ -1,14 +1,16 @@
 """The moments of simulated copies, pooled over the copies."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Protocol
 
 import numpy as np
 
 from dynest.arrays import Floats
+from dynest.faults import refusal
 from dynest.formula.calculus import jumps_in
 from dynest.formula.expr import ZERO, node
-from dynest.models.samples import Branches, Copies, Design, PanelRows, Rows
+from dynest.models.samples import Branches, Copies, Design, Rows
 from dynest.moments.blocks import Block, expand, fit, influence, select
 from dynest.moments.branching import BranchingMoments
 from dynest.moments.entries import Entry
@@ -44,7 +46,17 @@ class SimulatedMoments:
         entries = [group[0].entry for group in data.groups]
         names = frozenset().union(*(entry.timed.names for entry in entries))
         reach = max(entry.timed.lags + entry.timed.leads for entry in entries)
-        copies = design.copies(replications, smoothing, names, reach)
+        if (running := next((each for each in entries if each.timed.running), None)) is not None:
+            if smoothing.kind not in ("auto", "none"):
+                hint = "Use mean_over, whose window has two ends, or 'smoothing: none'."
+                raise refusal(
+                    "a mean over all earlier or later periods cannot be smoothed",
+                    running.place,
+                    hint,
+                )
+            smoothing = Smoothing(kind="none")
+        self.copies = copies = design.copies(replications, smoothing, names, reach)
+        self.journal = journal
         self.design, self.data, self.names = design, data, names
         self.replications = replications
         self.smoothing = copies.smoothing
@@ -53,16 +65,28 @@ class SimulatedMoments:
         )
         """Entries that cut a continuous variable, so that smoothing choices is not enough."""
         self.is_smooth = copies.is_smooth and not self.jumpy
+        self._attach(data.groups)
+        self.fitted: Engine = self.engine
+        """It gives the statistics themselves, whatever the criterion."""
+
+    def scored(self) -> "SimulatedMoments":
+        """The same copies, under the score criterion."""
+        other = copy(self)
+        other._attach([[self.data.scored(block) for block in group] for group in self.data.groups])
+        return other
+
+    def _attach(self, groups: list[list[Block]]) -> None:
+        copies, blocks = self.copies, [block for group in groups for block in group]
         self.engine: Engine
         self.jacobian: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
         """Moments and their exact derivatives (moment, free parameter), if the model has them."""
         if isinstance(copies.sample, Branches):
             self.engine = branching = BranchingMoments(
-                copies.sample, data.blocks, copies.is_smooth, journal
+                copies.sample, blocks, copies.is_smooth, self.journal
             )
             self.jacobian = branching.jacobian if self.is_smooth else None
         else:
-            self.engine = _RowMoments(copies.sample, data.groups, copies.is_smooth)
+            self.engine = _RowMoments(copies.sample, groups, copies.is_smooth)
 
     def gap_covariance(self, values: Floats, of_copies: Floats) -> Floats:
         """The covariance that the model implies for the data's moments less the simulated ones.
@@ -70,10 +94,8 @@ class SimulatedMoments:
         Fresh samples play the data. Its own agents would be too few for the inverse that a test
         needs. `of_copies` is the engine's influence.
         """
-        data, panel = self.data, self.design.data.panel
-        count = int(
-            np.clip(-(-_AGENTS_A_MOMENT * len(of_copies) // len(panel.ids)), 2, _MOST_SAMPLES)
-        )
+        data, units = self.data, len(self.data.weights)
+        count = int(np.clip(-(-_AGENTS_A_MOMENT * len(of_copies) // units), 2, _MOST_SAMPLES))
         pooled = self.design.replicate(values, count, self.names)
         expansions = {}
         for group in data.groups:
@@ -82,14 +104,11 @@ class SimulatedMoments:
                 if np.isfinite(moments := fit(block, selection, weights, np.inf, False)).all():
                     expansions[block] = expand(block, selection, weights, moments, False)
         covariance = np.zeros((len(of_copies), len(of_copies)))
-        for number in range(count):
-            sample = PanelRows(
-                panel, {name: x.reshape(count, -1)[number] for name, x in pooled.columns.items()}
-            )
+        for sample in pooled.each_copy():
             by_agent = [
-                influence(expansions[block], selection, len(panel.ids))
+                influence(expansions[block], selection, units)
                 if block in expansions
-                else np.zeros((len(block.entry.parts), len(panel.ids)))
+                else np.zeros((len(block.entry.parts), units))
                 for group in data.groups
                 for block, selection in zip(group, select(group, sample), strict=True)
             ]

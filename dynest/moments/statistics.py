@@ -34,6 +34,12 @@ class Expansion(Protocol):
         ...
 
 
+class Linear(Protocol):
+    def from_products(self, products: Floats, size: Numbers) -> Floats: ...
+
+    def expand(self, products: Floats) -> Expansion: ...
+
+
 @dataclass(frozen=True)
 class Bilinear:
     """Scores of the form (left v) * (right v)."""
@@ -63,7 +69,7 @@ def _centred(products: Floats) -> tuple[Floats, Floats]:
     return means, covariances * (varies[..., :, None] & varies[..., None, :])
 
 
-def _correction(size: Numbers, lost: int) -> Floats:
+def correction(size: Numbers, lost: int) -> Floats:
     return np.where(size > lost + 1e-9, 1 / (1 - lost / size), np.nan)[..., None]
 
 
@@ -100,7 +106,7 @@ class Spread:
         a, b = self._pairs(covariances.shape[-1])
         if self.kind == "correlation":
             return covariances[..., a, b] / np.sqrt(covariances[..., a, a] * covariances[..., b, b])
-        unbiased = covariances[..., a, b] * _correction(size, 1)
+        unbiased = covariances[..., a, b] * correction(size, 1)
         return np.sqrt(unbiased) if self.kind == "sd" else unbiased
 
     def expand(self, products: Floats) -> Expansion:
@@ -146,7 +152,7 @@ class Ols:
                 axis=-1, keepdims=True
             )
             left = np.where(left > _CONSTANT * covariances[..., 0, :1], left, 0.0)
-            parts.append(np.sqrt(left * _correction(size, means.shape[-1])))
+            parts.append(np.sqrt(left * correction(size, means.shape[-1])))
         return np.where(usable[..., None], np.concatenate(parts, axis=-1), np.nan)
 
     def expand(self, products: Floats) -> Expansion:
@@ -175,6 +181,3 @@ def collinear_regressors(products: Floats) -> list[int]:
         return np.flatnonzero(~(variances > 0)).tolist()
     sizes, directions = np.linalg.eigh(covariances / np.sqrt(np.outer(variances, variances)))
     return np.flatnonzero((np.abs(directions[:, sizes <= COLLINEAR]) > 1e-4).any(axis=1)).tolist()
-
-
-Linear = Means | Spread | Ols

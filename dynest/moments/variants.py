@@ -61,7 +61,7 @@ def _in_branch(block: Block, variables: Mapping[str, Expr]) -> tuple[Expr, ...] 
     """A mask and the columns; None if no row of the branch counts."""
     timed, cells = block.entry.timed, len(block.cell)
     known = {
-        key: UNDEFINED if offset else variables[name]
+        key: UNDEFINED if offset else variables.get(name, UNDEFINED)
         for key, (name, offset) in timed.inputs.items()
     }
     where, *values = (substitute_strictly(expr, known) for expr in timed.exprs)

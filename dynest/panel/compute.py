@@ -13,6 +13,8 @@ from dynest.arrays import Array, Flags, Floats
 from dynest.formula.evaluate import describe_operation
 from dynest.formula.expr import Expr, ordered
 from dynest.formula.operations import OPERATIONS
+from dynest.formula.windows import RUNNING_MEANS
+from dynest.panel.panel import Panel
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,11 @@ class Computed:
 
 
 @np.errstate(all="ignore")
-def compute(root: Expr, column: Callable[[str], Floats], continues: Flags) -> Computed:
-    """`continues` marks the rows whose next row is the same agent one period later."""
+def compute(
+    root: Expr, column: Callable[[str], Floats], continues: Flags, panel: Panel | None = None
+) -> Computed:
+    """`continues` marks the rows whose next row is the same agent one period later. Running means
+    need the `panel` too."""
     count, nodes = len(continues), ordered([root])
     value: dict[Expr, Floats] = {}
     origin: dict[Expr, Array] = {}  # 1 + the position in `nodes` of what went wrong, or 0
@@ -33,6 +38,11 @@ def compute(root: Expr, column: Callable[[str], Floats], continues: Flags) -> Co
         if expr.op in ("lag", "lead"):
             value[expr] = _shifted(args[0], continues, expr.op, np.nan)
             origin[expr] = _shifted(faults[0], continues, expr.op, 0)
+            continue
+        if expr.op in RUNNING_MEANS:
+            assert panel is not None
+            offset, backwards = int(expr.args[1].value), RUNNING_MEANS[expr.op]
+            value[expr], origin[expr] = panel.running_mean(args[0], offset, backwards), faults[0]
             continue
         if args:
             result = OPERATIONS[expr.op](*args)

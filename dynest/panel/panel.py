@@ -20,6 +20,8 @@ class Wanted:
     names: tuple[str, ...]
     labels: frozenset[str]
     simulated_header: frozenset[str]
+    is_series: bool = False
+    """Whether a file with no ids is one agent's."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,24 @@ class Panel:
     def continues(self) -> Flags:
         """Whether the next row is the same agent, one period later."""
         return np.append((np.diff(self.agent) == 0) & (np.diff(self.period) == 1), False)
+
+    def running_mean(self, values: Floats, offset: int, backwards: bool) -> Floats:
+        """Over the agent's known values up to, or from, so many periods later. `values` may hold
+        several copies of the rows."""
+        span = int(np.ptp(self.period)) + 2 * abs(offset) + 1
+        keys, first = self.agent * span + self.period, self.first_rows
+        edge = np.searchsorted(keys, keys + offset, "right" if backwards else "left")
+        start, stop = (
+            (first[self.agent], edge)
+            if backwards
+            else (edge, np.append(first[1:], len(self))[self.agent])
+        )
+        values = values.reshape(-1, len(self))
+        known, sums = np.isfinite(values), np.zeros((2, len(values), len(self) + 1))
+        np.cumsum(np.where(known, values, 0.0), axis=1, out=sums[0, :, 1:])
+        np.cumsum(known, axis=1, out=sums[1, :, 1:])
+        totals, counts = sums.take(stop, axis=2) - sums.take(start, axis=2)
+        return (totals / np.where(counts > 0, counts, np.nan)).ravel()
 
     def describe(self, row: int) -> str:
         return f"id {self.ids[self.agent[row]]}, period {self.period[row]}"

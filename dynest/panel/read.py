@@ -9,6 +9,7 @@ from dynest.formula.expr import Expr, ordered
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar
 from dynest.formula.syntax import mentioned
+from dynest.formula.windows import WINDOWS
 from dynest.panel.columns import FileColumns, cell_text
 from dynest.panel.compute import Computed, compute
 from dynest.panel.files import DataFile, read_file
@@ -85,7 +86,7 @@ class _Builder:
     def panel(self, wanted: Wanted) -> Panel:
         settings = {key: self.setting(key) for key in ("period", "where", "weight")}
         variables = self.variables(wanted)
-        ids, agent = self.agents()
+        ids, agent = self.agents(wanted.is_series)
         self.faults.raise_any()
 
         period = self.compute(settings["period"]).values if settings["period"] else agent * 0.0
@@ -97,7 +98,8 @@ class _Builder:
         self.faults.raise_any()
 
         rows = np.flatnonzero(kept)
-        if self.columns.find(self.section.id or "id") is None and np.ptp(period[rows]) > 0:
+        is_nameless = self.columns.find(self.section.id or "id") is None and not wanted.is_series
+        if is_nameless and np.ptp(period[rows]) > 0:
             self.journal.warn(
                 "The data have several periods but no 'id' column, so every row counts as another "
                 "agent. If this is a panel, the results are wrong: set 'id' under 'data'."
@@ -144,7 +146,7 @@ class _Builder:
         text, site = getattr(self.section, key), Site(("data", key), f"the data's '{key}'")
         if text is None and (key != "period" or self.columns.find(key) is None):
             return None
-        if key == "period" and mentioned(text or "", "call") & {"lag", "lead"}:
+        if key == "period" and mentioned(text or "", "call") & WINDOWS.keys():
             return self.reader.fault(site, "cannot use lag or lead, which need the period")
         scalar = self.formula(text or key, site)
         if scalar.labels is not None:
@@ -167,7 +169,7 @@ class _Builder:
                 found[name] = self.columns.lookup(column) or FAULTY
         return found
 
-    def agents(self) -> tuple[Array, Ints]:
+    def agents(self, is_series: bool) -> tuple[Array, Ints]:
         """The sorted ids, and each row's position among them; -1 where the id is blank."""
         name = self.columns.find(self.section.id or "id")
         if name is None:
@@ -177,6 +179,8 @@ class _Builder:
                 self.faults.add(
                     f"unknown column '{self.section.id}' in the data's 'id'", place, hint
                 )
+            if is_series:
+                return np.ones(1, dtype=object), 0 * self.order
             return (self.order + 1).astype(object), self.order
         position, cells = pd.factorize(self.columns.file.frame[name])
         whole = pd.api.types.is_integer_dtype(cells)
@@ -218,7 +222,7 @@ class _Builder:
 
         # A repeat among rows that are left out still confuses the lags of those that are kept.
         formulas = [self.section.where or "", *self.section.columns.values()]
-        shifts = any(mentioned(text, "call") & {"lag", "lead"} for text in formulas)
+        shifts = any(mentioned(text, "call") & WINDOWS.keys() for text in formulas)
         rows = np.flatnonzero((np.isin(agent, agent[kept]) if shifts else kept) & (agent >= 0))
         repeats = (np.diff(agent[rows]) == 0) & (np.diff(period[rows]) == 0)
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from dynest.results import Results
-from dynest.spec.decision_tree import TreeSection
+from dynest.spec.dynamic import DynamicKeys
+from dynest.spec.game import GameSection
 
 PARAMETER_HEADINGS = ("Parameter", "Estimate", "Std. error", "95% from", "95% to")
 _ROWS_SHOWN = 10
@@ -16,6 +17,7 @@ _FACTS = {
     "loglik": "Log likelihood",
     "pseudo_loglik": "Pseudo log likelihood",
     "criterion": "Criterion",
+    "criterion_kind": "Kind of criterion",
     "n_iterations": "Updates",
     "representation": "Decision weights",
     "n_moments": "Moments",
@@ -28,6 +30,7 @@ _FACTS = {
     "sample": "Sample",
     "n_agents": "Agents",
     "n_observations": "Observations",
+    "n_blocks": "Blocks, for inference",
     "n_states": "States",
     "n_starts": "Starts",
     "n_equilibria": "Equilibria found",
@@ -67,6 +70,10 @@ def facts(results: Results) -> Iterator[tuple[str, str]]:
             " s.d."
         )
         yield "Interpolation error", error
+    if "method" in (grids := results.summary.get("grids", {})):
+        yield "Control found by", grids["method"]
+    if errors := grids.get("euler_errors"):
+        yield "Euler errors", "{mean:.1e} on average, {max:.1e} at most".format(**errors)
     if start := results.summary.get("start"):
         yield "Started from", start["method"]
     if (played := results.summary.get("equilibrium")) and played["stable"] is not None:
@@ -130,7 +137,7 @@ def sections(results: Results) -> Iterator[Section]:
         note = (
             "Tests of frequencies and sequences take the parameters as known, so they reject too"
             " seldom."
-        )
+        ) * ("fit_tests" in tables)
         yield Section("Tests", note, ["Test", "Chi-square", "Degrees of freedom", "p value"], rows)
     if "fit_tests" in tables and len(singles := tables["fit_tests"].query("state != ''")):
         grid = singles.replace({"by": {"": "overall"}}).pivot_table(
@@ -173,7 +180,11 @@ def sections(results: Results) -> Iterator[Section]:
 def choice_shares(results: Results) -> pd.DataFrame | None:
     """Simulated shares, (period, choice), with a column also for a choice that nobody takes."""
     panel, model = results.tables.get("panel"), results.spec.document.model
-    if panel is None or isinstance(model, TreeSection) or not (model.choices or model.decisions):
+    if (
+        panel is None
+        or not isinstance(model, DynamicKeys)
+        or not (model.choices or model.decisions)
+    ):
         return None
     if model.decisions:
         parts = [
@@ -190,7 +201,9 @@ def choice_shares(results: Results) -> pd.DataFrame | None:
         ordered = counts.reindex(columns=list(model.choices), fill_value=0)
         return ordered.div(counts.sum(axis=1), axis=0).add_suffix(suffix)
 
-    suffixes = [f"_{player}" for player in model.players] if model.kind == "game" else [""]
+    suffixes = (
+        [f"_{player}" for player in model.players] if isinstance(model, GameSection) else [""]
+    )
     return pd.concat(map(shares, suffixes), axis=1)
 
 

@@ -31,6 +31,10 @@ def study_plots(results: Results) -> list[Plot]:
             if "slices" in tables
             else []
         )
+        if "binding" in tables:
+            found.append(
+                _binding(tables["binding"], tables["moments"], results.parameters["estimate"])
+            )
         single = {
             "sensitivity": _sensitivity,
             "by_replications": _replications,
@@ -125,6 +129,35 @@ def _slices(slices: pd.DataFrame, values: pd.Series) -> Iterator[Plot]:
         caption += " Each weighting's line is scaled to its own range." * any(kinds)
         title = "The criterion along each parameter" + (f": {simulation}" if simulation else "")
         yield Plot(title, caption + _the_rest(names, "slices.csv"), svg_of(figure))
+
+
+def _binding(binding: pd.DataFrame, moments: pd.DataFrame, estimates: pd.Series) -> Plot:
+    known = moments.set_index("moment").query("se > 0").reindex(binding["moment"])
+    binding = binding.assign(
+        gap=(binding["model"].to_numpy() - known["data"].to_numpy()) / known["se"].to_numpy()
+    )
+    names = list(dict.fromkeys(binding["parameter"]))
+    figure = Figure(figsize=(8.6, 2.3 * -(-min(len(names), _MOST_PANELS) // 2)), layout="tight")
+    for n, name in enumerate(shown := names[:_MOST_PANELS]):
+        axes = figure.add_subplot(-(-len(shown) // 2), min(len(shown), 2), n + 1, xlabel=name)
+        rows = binding[binding["parameter"] == name]
+        reach = rows.groupby("moment", sort=False)["gap"].agg(lambda gap: gap.max() - gap.min())
+        axes.axhspan(-1.96, 1.96, color="#eeeeee")
+        axes.axvline(estimates[name], color="black", linestyle="--", linewidth=0.7)
+        lines = [
+            axes.plot(
+                *rows.loc[rows["moment"] == moment, ["value", "gap"]].to_numpy().T, **_style(k)
+            )[0]
+            for k, moment in enumerate(reach.nlargest(3).index)
+        ]
+        axes.legend(lines, map(_short, reach.nlargest(3).index), fontsize=6, frameon=False)
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    caption = (
+        "For each parameter, the auxiliary parameters that it moves most: simulated less observed,"
+        " in the data's standard errors. A steep line identifies it. The band is plus or minus"
+        " 1.96, and the dashed line is the estimate."
+    )
+    return Plot("The binding function", caption + _the_rest(names, "binding.csv"), svg_of(figure))
 
 
 def _sensitivity(table: pd.DataFrame) -> Plot:

@@ -5,6 +5,7 @@ is compiled afresh.
 """
 
 import hashlib
+import inspect
 import os
 import sys
 import threading
@@ -58,6 +59,16 @@ def load_kernel(source: str, signature: str, journal: Journal) -> Callable[..., 
             journal.kernels_compiled += sum(kernel.stats.cache_misses.values())
             _loaded[name] = kernel
         return _loaded[name]
+
+
+def source_of(kernel: Callable[..., Any], *helpers: Callable[..., Any]) -> str:
+    """A function of dynest's own and those that it calls, as `load_kernel` takes them."""
+    imports = "from __future__ import annotations\nimport numpy as np\nimport numba.extending\n"
+    inlined = (
+        "@numba.extending.register_jitable(error_model='numpy', forceinline=True, _nrt=False)\n"
+    )
+    parts = [imports, *(inlined + inspect.getsource(each) for each in helpers)]
+    return "\n".join([*parts, inspect.getsource(kernel), f"kernel = {kernel.__name__}\n"])
 
 
 def _compile(name: str, source: str, signature: str) -> Any:

@@ -8,7 +8,6 @@ from dynest.spec.fields import (
     Definition,
     Formula,
     Formulas,
-    NotYet,
     Section,
     Text,
     ValueSet,
@@ -64,6 +63,35 @@ class Ar1(Section):
     points: Formula
 
 
+class Range(Section):
+    start: Formula = Field(alias="from")
+    to: Formula
+
+
+class Grid(Range):
+    """Where the solution is computed. The state itself is never rounded to it."""
+
+    points: Formula
+    curvature: Formula | None = Field(
+        default=None, description="Above 1, the points crowd towards 'from'."
+    )
+
+
+class Sequence(Section):
+    """A number for each period, by a recursion forwards or backwards."""
+
+    initial: Formula | None = None
+    next: Formula | None = None
+    final: Formula | None = None
+    previous: Formula | None = None
+
+    @model_validator(mode="after")
+    def _one_direction(self) -> Self:
+        if self.model_fields_set not in ({"initial", "next"}, {"final", "previous"}):
+            raise ValueError("needs 'initial' and 'next', or 'final' and 'previous'")
+        return self
+
+
 _Scalar = str | float | bool
 _ShortInitial = Annotated[Initial, short_form(lambda value: {"value": value}, _Scalar | Initial)]
 _ShortMarkov = Annotated[Markov, short_form(lambda rows: {"probs": rows}, list[Any] | Markov)]
@@ -75,12 +103,12 @@ class State(Section):
     next: Formula | None = None
     markov: _ShortMarkov | None = None
     ar1: Ar1 | None = None
-    grid: NotYet = None
+    grid: Grid | None = None
 
     @model_validator(mode="after")
     def _one_law(self) -> Self:
         exactly_one(self, "next", "markov", "ar1")
-        at_most_one(self, "values", "ar1")
+        at_most_one(self, "values", "ar1", "grid")
         if self.markov and self.values is None:
             raise ValueError("needs 'values' to go with 'markov'")
         if self.initial is None and self.ar1 is None:
@@ -221,11 +249,12 @@ class DynamicKeys(Section):
     outcomes: dict[str, _ShortOutcome] = {}
     decisions: dict[str, ValueSet] = Field(default={}, description="Taken jointly.")
     available: Formulas | None = Field(default=None, description="Conditions on the decisions.")
-    payoff: Formula | None = Field(default=None, description="Of the decisions.")
+    payoff: Formula | None = Field(default=None, description="Of decisions and controls.")
     tables: dict[str, Lookup] = {}
     autoregressions: dict[str, VectorProcess] = {}
     measurement: dict[str, Measurement] = {}
-    controls: NotYet = None
+    controls: dict[str, Range] = Field(default={}, description="A continuous choice.")
+    sequences: dict[str, Sequence] = {}
 
     def keys_of(self, group: str, name: str) -> Keys:
         """Where a state, trait, shock or event is typed."""

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from dynest.spec.fields import Count, Formula, Positive, Section, Text, short_form
 
@@ -144,10 +144,8 @@ class SmlSection(_LikelihoodKeys):
     histories: Annotated[Count, Field(ge=10)] = Field(default=10_000, description="In all.")
 
 
-class SmmSection(Section):
-    """The simulated method of moments."""
-
-    method: Literal["smm"]
+class MomentKeys(Section):
+    method: str
     replications: Count = Field(default=10, description="Simulated copies of the sample.")
     weighting: _ShortWeighting = Field(default_factory=lambda: Weighting(kind="diagonal"))
     bootstrap: Resamples | None = Field(default=None, description="Resamples of agents.")
@@ -156,11 +154,14 @@ class SmmSection(Section):
     standard_errors: Literal["auto", "sandwich", "bootstrap", "none"] = "auto"
 
 
-LaterMethod = Literal["indirect"]
+class SmmSection(MomentKeys):
+    """The simulated method of moments."""
+
+    method: Literal["smm"]
 
 
-class LaterEstimator(Section):
-    """A method that `estimate` refuses for now. Other commands can still use the spec."""
+class IndirectSection(MomentKeys):
+    """Indirect inference, with `moments` as the auxiliary model."""
 
-    model_config = ConfigDict(extra="allow")
-    method: LaterMethod
+    method: Literal["indirect"]
+    criterion: Literal["wald", "lr", "score"] = "wald"

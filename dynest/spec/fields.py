@@ -87,21 +87,6 @@ Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 
 
-class Later:
-    """Marks a key of the language that this version refuses."""
-
-
-def _later(value: Any) -> None:
-    raise ValueError(Later)
-
-
-NotYet = Annotated[
-    None,
-    PlainValidator(_later, json_schema_input_type=Any),
-    Field(description="Not supported yet."),
-]
-
-
 class Span(Section):
     """Evenly spaced values, both ends included."""
 

@@ -8,6 +8,7 @@ from dynest.faults import Faults, InputError, Place, listing, refusal
 from dynest.runtime.files import decode, read_bytes
 from dynest.spec.merge import merge, option_tree, parse_setting, split_keys
 from dynest.spec.parameters import flatten, with_values
+from dynest.spec.python import allowing_python
 from dynest.spec.reader import read_yaml
 from dynest.spec.spec import Spec, path_at
 from dynest.spec.tree import Node, Source
@@ -24,6 +25,7 @@ class Overrides:
     settings: Sequence[str] | Mapping[str, object] = field(default_factory=tuple)
     data: Path | None = None
     seed: int | None = None
+    allow_python: bool = False
 
 
 def load_spec(path: Path, overrides: Overrides | None = None) -> Spec:
@@ -37,6 +39,7 @@ def load_spec(path: Path, overrides: Overrides | None = None) -> Spec:
             tree = _with_run_values(tree, overrides.values, warnings)
         for layer in layers:
             tree = merge(tree, layer)
+        tree = allowing_python(tree) if overrides.allow_python else tree
         return spec_from_tree(path, tree, faults, warnings)
     faults.raise_any()
     raise AssertionError

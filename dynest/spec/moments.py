@@ -4,21 +4,22 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from dynest.spec.fields import Count, Formula, Section, Text, exactly_one, short_form
+from dynest.spec.fields import Count, Formula, Positive, Section, Text, exactly_one, short_form
 
 KINDS = (
     *("shares", "transitions", "mean", "sd", "variance", "quantiles"),
-    *("correlation", "covariance", "ols", "probit", "logit"),
+    *("correlation", "covariance", "ols", "system", "probit", "logit"),
 )
 _OWNERS = {"at": ("quantiles",), "regressors": ("ols", "probit", "logit"), "residual_sd": ("ols",)}
 
 
 def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
+    """Inner lists are opened, so that a YAML alias can stand for several entries."""
+    return [x for item in value for x in _listed(item)] if isinstance(value, list) else [value]
 
 
 _OneOrMore = Annotated[
-    tuple[Formula, ...], BeforeValidator(_listed, json_schema_input_type=str | list[str | float])
+    tuple[Formula, ...], BeforeValidator(_listed, json_schema_input_type=str | list[Any])
 ]
 _Share = Annotated[float, Field(gt=0, lt=1, strict=True)]
 
@@ -33,6 +34,9 @@ class MomentSection(Section):
     correlation: tuple[Formula, ...] | None = None
     covariance: tuple[Formula, ...] | None = None
     ols: Formula | None = None
+    system: Annotated[dict[str, _OneOrMore], Field(min_length=1)] | None = Field(
+        default=None, description="Each dependent variable with its regressors."
+    )
     probit: Formula | None = None
     logit: Formula | None = None
     at: Annotated[
@@ -43,6 +47,9 @@ class MomentSection(Section):
     where: Formula | None = None
     by: _OneOrMore = ()
     name: Text | None = None
+    penalty: Positive | None = Field(
+        default=None, description="The weight on each squared gap, whatever the weighting."
+    )
 
     @property
     def kind(self) -> str:

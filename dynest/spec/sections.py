@@ -14,7 +14,7 @@ from dynest.spec.ccp import (
 )
 from dynest.spec.decision_tree import TreeSection
 from dynest.spec.dynamic import DynamicSection
-from dynest.spec.estimator import LaterEstimator, MlSection, SmlSection, SmmSection
+from dynest.spec.estimator import IndirectSection, MlSection, SmlSection, SmmSection
 from dynest.spec.fields import (
     Bound,
     Count,
@@ -30,6 +30,7 @@ from dynest.spec.fields import (
 )
 from dynest.spec.game import EquilibriumSection, GameSection
 from dynest.spec.moments import FitSection, MomentGroups
+from dynest.spec.python import PythonSection
 
 
 class Limits(Section):
@@ -89,6 +90,12 @@ class SolutionSection(Section):
     tolerance: Positive | None = Field(
         default=None, description="On the Bellman equation's residual."
     )
+    search: Annotated[Count, Field(ge=3, le=10_000)] | None = Field(
+        default=None, description="Find the control by a search that starts from so many values."
+    )
+    trait_points: Annotated[Count, Field(ge=2, le=1000)] | None = Field(
+        default=None, description="Of the grid for each normal trait, in a model with grids."
+    )
     interpolation: _ShortInterpolation | None = None
     equilibrium: EquilibriumSection | None = None
 
@@ -146,7 +153,7 @@ _Estimator = (
     | PayoffsSection
     | IteratedSection
     | EmSection
-    | LaterEstimator
+    | IndirectSection
 )
 
 
@@ -158,7 +165,9 @@ class Document(Section):
     name: Text | None = None
     seed: Whole = 0
     output: Text | None = Field(default=None, description="The results folder.")
-    model: Annotated[DynamicSection | TreeSection | GameSection, Field(discriminator="kind")]
+    model: Annotated[
+        DynamicSection | TreeSection | GameSection | PythonSection, Field(discriminator="kind")
+    ]
     parameters: dict[str, _ShortParameter] = {}
     solution: SolutionSection = Field(default_factory=SolutionSection)
     data: DataSection | None = None

@@ -9,7 +9,7 @@ from dynest.arrays import Floats
 from dynest.faults import Fault, Place
 from dynest.runtime.files import read_bytes
 from dynest.spec.ccp import CcpSection
-from dynest.spec.estimator import LaterEstimator, MlSection, SmlSection, SmmSection
+from dynest.spec.estimator import MlSection, MomentKeys, SmlSection
 from dynest.spec.parameters import Parameters
 from dynest.spec.sections import Document
 from dynest.spec.tree import Key, Keys, Node
@@ -43,9 +43,7 @@ class Spec:
     """The content of the file of weights, once it has been read."""
 
     @property
-    def settings(self) -> MlSection | SmlSection | SmmSection | CcpSection:
-        """Of an estimator that can run."""
-        assert not isinstance(self.document.estimator, LaterEstimator)
+    def settings(self) -> MlSection | SmlSection | MomentKeys | CcpSection:
         return self.document.estimator
 
     def with_seed(self, seed: int) -> "Spec":

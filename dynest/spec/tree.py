@@ -18,6 +18,7 @@ class Source:
     folder: Path
     lines: tuple[str, ...] = ()
     is_option: bool = False
+    allows_python: bool = False
 
     def place(self, line: int, column: int, width: int = 1) -> Place:
         if self.is_option:

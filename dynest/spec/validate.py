@@ -10,13 +10,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dynest.faults import Fault, Faults, listing, nearest, not_yet, suggestion
-from dynest.spec.fields import Later
+from dynest.faults import Fault, Faults, listing, nearest, suggestion
 from dynest.spec.schema import allowed_keys
 from dynest.spec.sections import Document
 from dynest.spec.tree import Keys, Node
 
-_LATER_KINDS = ("python",)
 _MOST_ROUNDS = 20
 _PLAIN_WORDS = {
     "dict_type": "must be a mapping of keys to values",
@@ -39,10 +37,6 @@ class Validated:
 
 
 def validate(tree: Node, faults: Faults) -> Validated:
-    kind = tree.find(("model", "kind"))
-    if kind.value in _LATER_KINDS:
-        faults.add(not_yet(f"'kind: {kind.value}'"), kind.place, "It has: dynamic, tree, game.")
-        return Validated(tree)
     result = Validated(_with_default_method(tree))
     for _ in range(_MOST_ROUNDS):
         try:
@@ -125,8 +119,6 @@ def _describe(error: Any, node: Node, keys: Keys) -> Fault:
     kind, context, title = error["type"], error.get("ctx", {}), _title(keys)
     if kind == "missing":
         return Fault(f"{title} needs '{error['loc'][-1]}'", node.key_place)
-    if kind == "value_error" and context["error"].args[0] is Later:
-        return Fault(not_yet(f"'{keys[-1]}'"), node.key_place)
     place = node.key_place if isinstance(node.value, dict) else node.place
     if kind == "value_error":
         return Fault(f"{title} {context['error']}", place)

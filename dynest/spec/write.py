@@ -9,6 +9,7 @@ import yaml
 
 from dynest.faults import Faults
 from dynest.spec.parameters import Parameters, with_values
+from dynest.spec.python import SIMULATOR
 from dynest.spec.reader import read_yaml, scalar_value
 from dynest.spec.spec import Spec, path_at, weight_files
 from dynest.spec.tree import Node, Source
@@ -42,7 +43,7 @@ def one_folder_down(text: str) -> str:
 
 
 def _with_paths(tree: Node, rewritten: Callable[[Node], str]) -> Any:
-    for keys in (("data", "file"), *weight_files(tree)):
+    for keys in (("data", "file"), SIMULATOR, *weight_files(tree)):
         if tree.reach(keys) == keys:
             tree = tree.replacing(keys, tree.find(keys).holding(rewritten(tree.find(keys))))
     return tree.plain()

@@ -28,12 +28,13 @@ def simulate_sample(spec: Spec, design: Panel | None) -> pd.DataFrame:
     if spec.document.simulation.periods:
         frame = pd.DataFrame(model.sample(design))
         weights = dict(zip(design.ids, design.weights, strict=True))
-        return frame.assign(**{_WEIGHT: frame["id"].map(weights)})
+        return frame.assign(**{_WEIGHT: frame["id"].map(weights).fillna(1.0)})
     copier = model.design(design)
     names = [name for name in model.wanted.names if name in design.columns]
-    columns = copier.replicate(model.parameters.values, 1, frozenset(names), "sample").columns
-    table = {name: shown(columns[name], copier.vocabulary[name].labels) for name in names}
-    keys = {"id": design.agent, "period": design.period, _WEIGHT: design.weights[design.agent]}
+    rows = copier.replicate(model.parameters.values, 1, frozenset(names), "sample")
+    table = {name: shown(rows.columns[name], copier.vocabulary[name].labels) for name in names}
+    own = rows.panel
+    keys = {"id": own.agent, "period": own.period, _WEIGHT: own.weights[own.agent]}
     return pd.DataFrame({**keys, **table})
 
 

@@ -35,7 +35,7 @@ THREE_SHOCKS = {name: {"sd": 1} for name in "efg"}
         ({"events": {"u": EVENT | {"probs": [1.2, -0.2]}}}, "-0.2, but none may be negative"),
         ({"events": {"u": EVENT | {"prob": "0.4 * exper"}}}, "negative at period 3, exper = 3"),
         ({"events": {"u": EVENT | {"probs": [1]}}}, "number 1, but there are 2 values"),
-        ({"events": {"u": {"sd": 1}}}, "not supported yet"),
+        ({"events": {"u": {"sd": -1}}}, "the sd of 'u' is -1"),
         ({"traits": {"t": EVENT | {"probs": [0.3, 0.6]}}}, "sum to 0.9"),
         (
             {"states": {"z": EVENT | {"initial": 0, "markov": [[1, 0], [0.5, 0.4]]}}},
@@ -46,8 +46,8 @@ THREE_SHOCKS = {name: {"sd": 1} for name in "efg"}
             "cannot depend on the event 'u'",
         ),
         (
-            {"shocks": {"e": {"sd": 1}}, "states": {"exper": {"next": "e > 0"}}},
-            "the normal shock 'e'",
+            {"shocks": {"e": {"sd": 1}}, "states": {"exper": {"values": None, "next": "e > 0"}}},
+            "depends on something continuous",
         ),
         ({"shocks": {"e": {"sd": -1}}}, "must be 0 or more"),
         (

@@ -114,9 +114,9 @@ def test_unreadable_specs_get_a_short_refusal(text, expected, refused):
         ({"model__horizon": 2.5}, "whole number"),
         ({"model__discount": None}, "needs 'discount'"),
         ({"model__decisions": {"a": [0, 1]}}, "give 'choices' or 'decisions', not both"),
-        ({"model__controls": {"a": 1}}, "'controls' is not supported yet"),
-        ({"model__states__exper__grid": {"to": 1}}, "'grid' is not supported yet"),
-        ({"model__kind": "python"}, "'kind: python' is not supported yet"),
+        ({"model__controls": {"a": {"from": 0}}}, "needs 'to'"),
+        ({"model__states__exper__grid": {"to": 1}}, "needs 'from'"),
+        ({"model__kind": "python"}, "needs 'simulate'"),
     ],
 )
 def test_wrong_settings(settings, expected, refused):

@@ -73,9 +73,12 @@ class MomentCriterion:
             )
         return self._latest[1]
 
-    def _residuals(self, moments: Floats) -> Floats:
+    def _gaps(self, moments: Floats) -> Floats:
         gaps = np.where(np.isfinite(moments), moments - self.target, self._penalties)
-        return self.weights.root @ np.where(np.isfinite(self.target), gaps, 0.0)
+        return np.where(np.isfinite(self.target), gaps, 0.0)
+
+    def _residuals(self, moments: Floats) -> Floats:
+        return self.weights.residuals(self._gaps(moments))
 
     def residuals(self, values: Floats) -> Floats:
         return self._residuals(self.moments(values))
@@ -94,7 +97,8 @@ class MomentCriterion:
             near = self.value(values) < _NEAR * np.trace(self._noise)
             jacobian = self._differences(self.moments, values, moments, near)
         jacobian = jacobian * np.isfinite(moments - self.target)[:, None]
-        residuals, slopes = self._residuals(moments), self.weights.root @ jacobian
+        residuals = self._residuals(moments)
+        slopes = self.weights.slopes(self._gaps(moments)) @ jacobian
         squares = Squares(residuals, slopes, 4 * slopes.T @ self._noise @ slopes, jacobian)
         return Slope(
             float(residuals @ residuals), 2 * residuals @ slopes, 2 * slopes.T @ slopes, squares

@@ -1,4 +1,4 @@
-"""Estimate by simulated moments.
+"""Estimate by simulated moments or by indirect inference, which differ only in their criteria.
 
 Standard errors and the overidentification test use the covariance of the gap between the data's
 moments and the simulated ones, summed over agents, each taken together with its own copies. With
@@ -7,6 +7,7 @@ noise, and where the copies share covariates with the data.
 """
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dynest.arrays import Floats, Table
 from dynest.estimators.ending import End, search_if_asked
 from dynest.estimators.method import Fit, Recipe
 from dynest.estimators.search import Search, is_searching
+from dynest.estimators.smm.binding import binding_table
 from dynest.estimators.smm.criterion import MomentCriterion
 from dynest.estimators.smm.weights import Weights
 from dynest.faults import counted, listing, refusal
@@ -28,14 +30,14 @@ from dynest.optimize.coordinates import Coordinates
 from dynest.panel.panel import Panel
 from dynest.results import Status
 from dynest.runtime.journal import Journal
-from dynest.spec.estimator import SmmSection
+from dynest.spec.estimator import IndirectSection, MomentKeys
 from dynest.spec.spec import Spec
 
 OPTIMIZERS = ("auto", "gauss-newton", "pounders", "nelder-mead", "bfgs", "l-bfgs-b", "none")
 
 
-def _settings(spec: Spec) -> SmmSection:
-    assert isinstance(spec.document.estimator, SmmSection)
+def _settings(spec: Spec) -> MomentKeys:
+    assert isinstance(spec.document.estimator, MomentKeys)
     return spec.document.estimator
 
 
@@ -59,6 +61,8 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
             "The criterion has jumps despite smoothing, because a simulated continuous variable "
             f"is cut in {listing(simulated.jumpy, 3)}. It is searched as a rough one."
         )
+    if isinstance(settings, IndirectSection) and settings.criterion == "score":
+        simulated = simulated.scored()
     journal.warm.track(criterion := MomentCriterion(data, simulated, weights, parameters))
     return criterion
 
@@ -76,7 +80,13 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
         with journal.timing("inference"):
             status, values = end.status(), end.position.values
             covariance, details = _inference(end, criterion, settings)
-    moments, data = criterion.moments(values), criterion.data
+    data, simulated = criterion.data, criterion.simulated
+    fitted = partial(simulated.fitted.moments, weights=data.weights)
+    moments = criterion.moments(values) if simulated.fitted is simulated.engine else fitted(values)
+    tables = {"moments": _table(criterion, moments)}
+    if end is not None and isinstance(settings, IndirectSection) and journal.is_read:
+        with journal.timing("inference"):
+            tables["binding"] = binding_table(end, covariance, fitted, data.names)
     if (undefined := criterion.weights.used & ~np.isfinite(moments)).any():
         names = "; ".join(np.array(data.names, dtype=object)[undefined][:5])
         journal.warn(
@@ -100,13 +110,17 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
         "weighting": settings.weighting.kind,
         "smoothing": criterion.simulated.smoothing,
     }
-    return Fit(
-        status, values, covariance, {**summary, **details}, {"moments": _table(criterion, moments)}
-    )
+    if isinstance(settings, IndirectSection):
+        summary["criterion_kind"] = settings.criterion
+        if settings.criterion == "lr":
+            del summary["weighting"]
+    if simulated.design.data.blocks is not None:
+        summary["n_blocks"] = len(data.weights)
+    return Fit(status, values, covariance, {**summary, **details}, tables)
 
 
 def _inference(
-    end: End, criterion: MomentCriterion, settings: SmmSection
+    end: End, criterion: MomentCriterion, settings: MomentKeys
 ) -> tuple[Floats | None, dict[str, Any]]:
     data, weights, values, squares = (
         criterion.data,

@@ -6,6 +6,7 @@ import io
 import numpy as np
 
 from dynest.arrays import Flags, Floats
+from dynest.estimators.smm.likelihood_ratio import Deviance, has_likelihood
 from dynest.faults import Place, counted, listing, refusal
 from dynest.inference.bootstrap import DEFAULT_RESAMPLES, covariance_of, resample_counts
 from dynest.inference.chi_square import independent, whitening
@@ -13,7 +14,7 @@ from dynest.moments.observed import DataMoments
 from dynest.runtime.files import decode
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import blocks
-from dynest.spec.estimator import SmmSection
+from dynest.spec.estimator import IndirectSection, MomentKeys
 from dynest.spec.reader import NUMBER
 from dynest.spec.spec import WEIGHTS_FILE, Spec
 
@@ -28,10 +29,13 @@ class Weights:
     those of them that are not linear combinations of earlier ones."""
 
     def __init__(
-        self, spec: Spec, settings: SmmSection, data: DataMoments, journal: Journal
+        self, spec: Spec, settings: MomentKeys, data: DataMoments, journal: Journal
     ) -> None:
         self.spec, self.data, self.journal = spec, data, journal
-        kind, count = settings.weighting.kind, len(data.values)
+        is_ratio = isinstance(settings, IndirectSection) and settings.criterion == "lr"
+        kind, count = "lr" if is_ratio else settings.weighting.kind, len(data.values)
+        if is_ratio and "weighting" in settings.model_fields_set:
+            journal.warn("estimator.weighting has no effect under 'criterion: lr'.")
         self.resamples = settings.bootstrap or max(
             DEFAULT_RESAMPLES, RESAMPLES_A_MOMENT * count * (kind == "optimal")
         )
@@ -43,12 +47,42 @@ class Weights:
         self.used: Flags = (self.sds > tiny) & (np.sqrt(np.diag(self.covariance)) > tiny)
         self.distinct = independent(self.covariance * np.outer(self.used, self.used))
         self._warn()
-        if kind == "optimal":
-            self.root = self._optimal(resampled)
+        penalties = np.array([b.entry.penalty or 0.0 for b in data.blocks for _ in b.entry.parts])
+        self.weighed: Flags = self.used & (penalties == 0)
+        self._deviances: list[tuple[Deviance, slice, slice]] = []
+        if kind == "optimal" and self.weighed.any():
+            root = self._optimal(resampled)
         elif kind == "file":
-            self.root = self._from_file()
+            root = self._from_file()
         else:
-            self.root = np.diag(1 / self.sds if kind == "diagonal" else np.ones(count))[self.used]
+            root = np.diag(np.ones(count) if kind == "identity" else 1 / self.sds)[self.weighed]
+        for block, span in data.spans() if is_ratio else ():
+            if has_likelihood(block) and self.weighed[span].all():
+                deviance = Deviance(block, *data.rows_of(block), self.sds[span])
+                rows = slice(
+                    first := int(self.weighed[: span.start].sum()), first + len(deviance.root)
+                )
+                root[rows, span] = deviance.root
+                self._deviances.append((deviance, rows, span))
+        if is_ratio and not self._deviances:
+            message = "'criterion: lr' needs an ols, system, probit or logit among the moments"
+            raise refusal(
+                message, spec.place("estimator", "criterion"), "Add one, or use wald or score."
+            )
+        self.root = np.vstack([root, np.diag(np.sqrt(penalties))[self.used & ~self.weighed]])
+
+    def residuals(self, gaps: Floats) -> Floats:
+        residuals = self.root @ gaps
+        for deviance, rows, span in self._deviances:
+            residuals[rows] *= deviance.stretch(gaps[span])
+        return residuals
+
+    def slopes(self, gaps: Floats) -> Floats:
+        """Of the residuals in the gaps."""
+        slopes = self.root.copy() if self._deviances else self.root
+        for deviance, rows, span in self._deviances:
+            slopes[rows, span] = deviance.slopes(gaps[span])
+        return slopes
 
     def _resampled(self) -> Floats:
         agents, seed = len(self.data.weights), self.spec.document.seed
@@ -88,7 +122,8 @@ class Weights:
                 )
 
     def _optimal(self, resampled: Floats) -> Floats:
-        kept, count = self.distinct, int(self.distinct.sum())
+        kept = independent(self.covariance * np.outer(self.weighed, self.weighed))
+        count = int(kept.sum())
         covariance = resampled[np.ix_(kept, kept)]
         if self.resamples <= count + 1 or not independent(covariance).all():
             message = (
@@ -103,7 +138,9 @@ class Weights:
     def _from_file(self) -> Floats:
         path = self.spec.file(*WEIGHTS_FILE)
         text, _ = decode(self.spec.self_contained().weights or b"", path)
-        matrix = _read_matrix(text, self.data.names, Place(str(path)))[np.ix_(self.used, self.used)]
+        matrix = _read_matrix(text, self.data.names, Place(str(path)))[
+            np.ix_(self.weighed, self.weighed)
+        ]
         scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
         scaled = matrix / np.outer(scale, scale)
         sizes, directions = np.linalg.eigh(scaled)
@@ -115,7 +152,7 @@ class Weights:
         return (
             (directions[:, kept] * np.sqrt(sizes[kept])).T
             * scale
-            @ np.eye(len(self.used))[self.used]
+            @ np.eye(len(self.used))[self.weighed]
         )
 
 

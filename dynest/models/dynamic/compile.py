@@ -1,33 +1,37 @@
 """Compile the `model` section of `kind: dynamic` into a structure, finding all its faults."""
 
-from collections.abc import Mapping
 from functools import cache, cached_property, partial
 
 import numpy as np
 
-from dynest.faults import Faults, suggestion
-from dynest.formula.expr import ONE, ZERO, Expr, apply, constant, substitute, variable
+from dynest.faults import Faults
+from dynest.formula.expr import ONE, ZERO, Expr, apply, constant, substitute, total, variable
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar, Value
 from dynest.formula.syntax import KEYWORDS, NAME
 from dynest.models.distributions import ValueList, listed_labels, lottery
 from dynest.models.dynamic.autoregression import compile_process
+from dynest.models.dynamic.correlations import compile_correlations
 from dynest.models.dynamic.decisions import DecisionCompiler
 from dynest.models.dynamic.kinds import WHY_NOT, Timeline
 from dynest.models.dynamic.lookup import compile_table
 from dynest.models.dynamic.measurement import with_measurement
-from dynest.models.dynamic.normals import cholesky, unexplained
+from dynest.models.dynamic.normals import cholesky
+from dynest.models.dynamic.roles import check_roles, roles_of
+from dynest.models.dynamic.sequences import Sequences
 from dynest.models.dynamic.states import StateCompiler
 from dynest.models.dynamic.structure import (
     CHOICE,
+    CONTROL,
     PERIOD,
     Alternative,
+    Control,
     Outcome,
     State,
     Structure,
     Trait,
 )
-from dynest.models.names import key_of, keys_in, name_of
+from dynest.models.names import key_of, keys_in
 from dynest.models.scope import PARAMETERS, Kinds, ModelScope
 from dynest.models.taste.compile import compile_tastes
 from dynest.models.variables import Lottery, Variable
@@ -39,6 +43,7 @@ from dynest.spec.spec import Spec
 
 MAX_HORIZON = 100_000
 MAX_ESTIMATED_DISCOUNT = 0.99999
+_DISCOUNT = Site(("model", "discount"), "the discount")
 _SECTIONS = {"trait": "traits", "shock": "shocks", "event": "events"}
 _IN_TABLES = ("trait", "state", "choice", "decision", "outcome", "event")
 
@@ -70,6 +75,9 @@ class Compiler:
         self.listed = cache(self._listed)
         self.normal_trait = cache(self._normal_trait)
         self.outcome_value = cache(self._outcome_value)
+        self.rules: dict[Expr, Site] = {}
+        """Of availability."""
+        self.sequences = Sequences(self.scope, section.sequences, self.horizon)
         self.declare_names()
 
     @cached_property
@@ -101,6 +109,9 @@ class Compiler:
         for name in model.decisions:
             keys = ("model", "decisions", name)
             scope.declare(name, "decision", keys, partial(self.decisions.scalar, name))
+        for name in model.controls:
+            keys = ("model", "controls", name)
+            scope.declare(name, "control", keys, partial(Scalar, variable(CONTROL)))
         for name, table in model.tables.items():
             make = partial(compile_table, scope, name, table)
             scope.declare(name, "definition", ("model", "tables", name), make)
@@ -125,7 +136,7 @@ class Compiler:
                     ("model", "outcomes", name),
                     partial(self.outcome_value, name),
                 )
-        for section in ("states", "traits", "events", "outcomes", "decisions"):
+        for section in ("states", "traits", "events", "outcomes", "decisions", "controls"):
             if "id" in getattr(model, section):
                 message = "'id' is the name of the agent's column in data; choose another"
                 self.faults.add(message, self.spec.key_place(*model.keys_of(section, "id")))
@@ -143,11 +154,7 @@ class Compiler:
         if section.values is not None:
             return self.listed(kind, name).scalar
         if kind == "event":
-            site = self.site(kind, name)
-            hint = (
-                "They need 'grid' states. Use a discrete event, {values, probs}, or an 'ar1' state."
-            )
-            return self.scope.reader.fault(site, "is normal, which is not supported yet", hint)
+            return Scalar(self.normal_events[name].value)
         if kind == "shock":
             return Scalar(variable(key_of("normal", name)))
         code = variable(key_of("trait", name))
@@ -201,7 +208,9 @@ class Compiler:
             scope, self.model.taste_shocks, self.choice_names, self.timeline.at_entry
         )
         entering: list[Trait | State] = [*traits, *states]
-        return Structure(
+        control = self.control()
+        self.sequences.lists()
+        structure = Structure(
             horizon=(horizon := self.horizon()),
             discount=self.discount(horizon),
             traits=traits,
@@ -211,13 +220,17 @@ class Compiler:
             ),
             offers=self.lotteries("shock", []),
             normals=normals,
-            correlations=self.correlations(normals),
+            correlations=compile_correlations(
+                scope, self.model, [*normals], self.timeline.with_offers, of_events=False
+            ),
             events=self.lotteries("event", moves),
             choice=self.choice,
             alternatives=alternatives,
             family=family,
             family_settings=settings,
-            outcomes=tuple(self.outcome(name) for name in sorted(self.model.outcomes)),
+            outcomes=(*map(self.outcome, sorted(self.model.outcomes)), *_recorded(control)),
+            control=control,
+            normal_events=tuple(self.normal_events.values()),
             requirements=tuple(scope.requirements[at_entry:]),
             entry_requirements=tuple(scope.requirements[:at_entry]),
             structural=scope.structural,
@@ -228,12 +241,30 @@ class Compiler:
             scope=scope,
             decisions=self.decisions.variables,
         )
+        self.mark_listing(structure)
+        return structure
+
+    def mark_listing(self, structure: Structure) -> None:
+        """The parameters that decide which states are listed. With grids, few do."""
+        roles = roles_of(structure) if structure.is_continuous else None
+        for state, compiler in zip(structure.states, self.states.values(), strict=False):
+            if roles is None or (
+                roles.looks_ahead
+                and roles.is_listed(state.variable.key)
+                and not roles.is_pushed(state)
+            ):
+                self.scope.mark_structural(state.law, compiler.site("next", "the 'next' of"))
+        for rule, site in self.rules.items() if roles is None else ():
+            self.scope.mark_structural(rule, site)
+        if roles and roles.looks_ahead and not self.faults and not self.spec.cut:
+            check_roles(structure, roles, self.faults)
 
     def typed_order(self, alternatives: tuple[Alternative, ...]) -> dict[str, tuple[str, ...]]:
         typed = {kind: tuple(getattr(self.model, f"{kind}s")) for kind in _IN_TABLES}
         typed["state"] += tuple(
             n for each in self.model.autoregressions.values() for n in each.states
         )
+        typed["outcome"] = (*self.model.controls, *typed["outcome"])
         if self.decisions.names:
             typed[CHOICE] = tuple(each.name for each in alternatives if each.available is not ZERO)
         return typed
@@ -249,13 +280,18 @@ class Compiler:
 
     def discount(self, horizon: int | None) -> Expr:
         if self.model.discount is None:
-            if horizon != 1 and self.choice_names:
+            if horizon != 1 and (self.choice_names or self.model.controls):
                 place = self.spec.key_place("model")
                 self.faults.add("'model' needs 'discount'", place, "For myopic agents it is 0.")
             return ZERO
         interval = "[0, inf)" if horizon else "[0, 1)"
-        discount = self.scope.discount(self.model.discount, self.timeline.at_entry, interval)
-        if horizon is None:
+        kinds = self.timeline.at_entry
+        if any(state.grid for state in self.model.states.values()):
+            kinds |= {"event"}  # as in a model that is divided through by permanent income
+            if keys_in([self.scope.number(self.model.discount, _DISCOUNT, kinds)], "event"):
+                interval = "[0, inf)"
+        discount = self.scope.discount(self.model.discount, kinds, interval)
+        if interval == "[0, 1)":
             self.scope.bound(discount, 0, MAX_ESTIMATED_DISCOUNT)
         return discount
 
@@ -289,41 +325,48 @@ class Compiler:
                 sds[key_of("normal", name)] = sd
         return sds
 
-    def correlations(self, normals: Mapping[str, Expr]) -> dict[frozenset[str], Expr]:
-        found: dict[frozenset[str], Expr] = {}
-        known = [name_of(key) for key in normals]
-        for row, (*pair, text) in enumerate(self.model.correlations):
-            site = Site(
-                ("model", "correlations", row), "the correlation of '{}' and '{}'".format(*pair)
+    @cached_property
+    def normal_events(self) -> dict[str, Variable]:
+        scope, kinds = self.scope, self.timeline.in_payoff
+        events = {n: e.sd for n, e in sorted(self.model.events.items()) if e.sd is not None}
+        keys = [key_of("event", name) for name in events]
+        linked = compile_correlations(scope, self.model, keys, kinds, of_events=True)
+        found = {}
+        for (name, text), key, row in zip(
+            events.items(), keys, cholesky(keys, linked), strict=True
+        ):
+            site = Site((*self.site("event", name).keys, "sd"), f"the sd of '{name}'")
+            standard = total(a * variable(k) for a, k in zip(row, keys, strict=False))
+            found[name] = Variable(
+                name, key, scope.within(text, site, kinds, "[0, inf)") * standard
             )
-            value = self.scope.within(text, site.inner(2), self.timeline.with_offers, "[-1, 1]")
-            keys = frozenset(key_of("normal", name) for name in pair)
-            for column, name in enumerate(pair):
-                if name not in known and self.scope.lookup(name) is not FAULTY:
-                    hint = suggestion(name, known, "The normal shocks are:")
-                    self.faults.add(
-                        f"'{name}' is not a normal shock", self.spec.place(*site.keys, column), hint
-                    )
-            if len(keys) == 1 or keys in found:
-                self.scope.reader.fault(site, "is given twice" if len(keys) > 1 else "is always 1")
-            found[keys] = value
-        site = Site(("model", "correlations"), "", is_key=True)
-        for key, factors in zip(normals, cholesky(list(normals), found), strict=True):
-            left = unexplained(factors[:-1])
-            before = (
-                f"the correlations are not positive definite: they leave '{name_of(key)}' a"
-                " variance of"
-            )
-            if len(found) > 1 and not self.faults:
-                self.scope.require(apply("ge", left, 0), left, site, before)
         return found
+
+    def control(self) -> Control | None:
+        if not self.model.controls:
+            return None
+        (name, section), *others = self.model.controls.items()
+        for other, _ in others:
+            hint = "Write one in terms of the other, or give it listed values under 'decisions'."
+            place = self.spec.key_place("model", "controls", other)
+            self.faults.add("a model can have only one control", place, hint)
+        keys = ("model", "controls", name)
+        low, high = (
+            self.scope.number(
+                text, Site((*keys, key), f"the '{key}' of '{name}'"), self.timeline.at_choice
+            )
+            for key, text in (("from", section.start), ("to", section.to))
+        )
+        return Control(name, low, high, self.spec.key_place(*keys))
 
     def alternatives(self) -> tuple[Alternative, ...]:
         if self.decisions.names:
-            return tuple(self.decisions.alternatives(self.timeline.at_choice))
+            return tuple(self.decisions.alternatives(self.timeline, self.rules.__setitem__))
         if not self.model.choices:
-            place = self.spec.key_place("model")
-            return (Alternative("", ZERO, ONE, "1", place, place),)
+            site = Site(("model", "payoff"), "the payoff")
+            payoff = self.scope.number(self.model.payoff or "0", site, self.timeline.in_payoff)
+            place = self.scope.reader.place(site)
+            return (Alternative("", payoff, ONE, "1", place, place),)
         return tuple(self.alternative(n, name) for n, name in enumerate(self.choice_names))
 
     def alternative(self, position: int, name: str) -> Alternative:
@@ -332,13 +375,12 @@ class Compiler:
             Site((*keys, "payoff"), f"the payoff of '{name}'"),
             Site((*keys, "available"), f"the availability of '{name}'"),
         ]
+        kinds = (self.timeline.in_payoff, self.timeline.at_choice)
         payoff, available = (
-            substitute(
-                self.scope.number(text, site, self.timeline.at_choice), {CHOICE: constant(position)}
-            )
-            for text, site in zip((section.payoff, section.available), sites, strict=True)
+            substitute(self.scope.number(*parts), {CHOICE: constant(position)})
+            for parts in zip((section.payoff, section.available), sites, kinds, strict=True)
         )
-        self.scope.mark_structural(available, sites[1])
+        self.rules.setdefault(available, sites[1])
         places = (self.scope.reader.place(site) for site in sites)
         return Alternative(name, payoff, available, section.available, *places)
 
@@ -348,6 +390,13 @@ class Compiler:
         when = self.scope.number(self.model.outcomes[name].when, site, self.timeline.recorded)
         recorded = Variable(name, key_of("outcome", name), value.expr, value.labels)
         return Outcome(recorded, when, self.spec.place(*keys, "value"))
+
+
+def _recorded(control: Control | None) -> list[Outcome]:
+    if control is None:
+        return []
+    own = Variable(control.name, key_of("outcome", control.name), variable(CONTROL))
+    return [Outcome(own, ONE, control.place)]
 
 
 def choice_variable(names: list[str]) -> Variable:

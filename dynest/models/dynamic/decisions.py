@@ -1,7 +1,7 @@
 """Compile `decisions`. Every combination of their values is an alternative."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,9 +10,10 @@ import numpy as np
 from dynest.formula.expr import ZERO, Expr, apply, constant, ordered, product, substitute, variable
 from dynest.formula.resolve import FAULTY, Scalar
 from dynest.models.distributions import ValueList
+from dynest.models.dynamic.kinds import Timeline
 from dynest.models.dynamic.structure import CHOICE, Alternative
 from dynest.models.names import key_of
-from dynest.models.scope import PARAMETERS, Kinds, ModelScope
+from dynest.models.scope import PARAMETERS, ModelScope
 from dynest.models.variables import Variable
 from dynest.spec.dynamic import DynamicKeys
 from dynest.spec.formulas import Site
@@ -30,9 +31,11 @@ class DecisionCompiler:
             faults.add(
                 "give 'choices' or 'decisions', not both", spec.key_place("model", "choices")
             )
-        if model.decisions and model.payoff is None:
-            faults.add("'model' needs 'payoff' to go with 'decisions'", spec.key_place("model"))
-        for key in ("payoff", "available"):
+        alone = model.controls and not model.choices
+        if (model.decisions or alone) and model.payoff is None:
+            owner = "decisions" if model.decisions else "controls"
+            faults.add(f"'model' needs 'payoff' to go with '{owner}'", spec.key_place("model"))
+        for key in ("available",) if alone else ("payoff", "available"):
             if getattr(model, key) is not None and not model.decisions and not spec.cut:
                 hint = f"Under 'choices', each has its own '{key}'."
                 faults.add(f"'{key}' goes with 'decisions'", spec.key_place("model", key), hint)
@@ -77,14 +80,19 @@ class DecisionCompiler:
         found = (Scalar(own.value, own.labels) for own in self.variables if own.name == name)
         return next(found, FAULTY)
 
-    def alternatives(self, kinds: Kinds) -> Iterator[Alternative]:
+    def alternatives(
+        self, timeline: Timeline, mark: Callable[[Expr, Site], None]
+    ) -> Iterator[Alternative]:
         scope, typed = self.scope, self.model.available
         site = Site(("model", "payoff"), "the payoff")
-        payoff = scope.number(self.model.payoff or "0", site, kinds)
+        payoff = scope.number(self.model.payoff or "0", site, timeline.in_payoff)
         rule_site = Site(("model", "available"), "the availability")
         texts = (typed or "1",) if not isinstance(typed, tuple) else typed
-        rules = [scope.number(text, rule_site.inner(n), kinds) for n, text in enumerate(texts)]
-        scope.mark_structural(product(rules), rule_site)
+        rules = [
+            scope.number(text, rule_site.inner(n), timeline.at_choice)
+            for n, text in enumerate(texts)
+        ]
+        mark(product(rules), rule_site)
         places = (scope.reader.place(site), scope.reader.place(rule_site))
         for position, name in enumerate(self.names):
             taken = {CHOICE: constant(position)}

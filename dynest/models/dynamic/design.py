@@ -1,6 +1,7 @@
 """A panel as moments see it, and copies of it simulated from a dynamic model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,20 +10,22 @@ from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import refusal
 from dynest.formula.calculus import jumps_in
 from dynest.formula.evaluate import evaluate
-from dynest.formula.expr import apply, variable
+from dynest.formula.expr import apply, variable, variables_of
+from dynest.formula.operations import Numbers
 from dynest.formula.resolve import Scalar
 from dynest.models.dynamic.entry import Cohort
-from dynest.models.dynamic.guide import ExactGuide, Guide
+from dynest.models.dynamic.guide import ExactGuide, Ground
 from dynest.models.dynamic.latent import Types
 from dynest.models.dynamic.observed import observe, with_grids_from_data
 from dynest.models.dynamic.recorder import Calendar, Recorder
 from dynest.models.dynamic.reporter import Reporter
-from dynest.models.dynamic.simulate import Simulator
+from dynest.models.dynamic.roles import roles_of
 from dynest.models.dynamic.spread import Arcs, Spreader, TooManyRowsError
 from dynest.models.dynamic.structure import CHOICE, PERIOD
 from dynest.models.dynamic.workshop import Workshop
-from dynest.models.names import free_keys, keys_in, point_of
-from dynest.models.samples import Categories, Copies, PanelRows, blanks_to_copy
+from dynest.models.names import Point, free_keys, keys_in, point_of
+from dynest.models.samples import Categories, Copies, PanelRows, blanks_to_copy, blocks_of
+from dynest.models.variables import Lottery
 from dynest.panel.panel import Panel
 from dynest.runtime.memory import memory_limit, require_memory
 from dynest.runtime.streams import Draws
@@ -39,7 +42,7 @@ class DynamicDesign:
         self.free = frozenset(free_keys(parameters))
         structure = with_grids_from_data(shop.structure, panel, self.free)
         self.observed = observed = observe(structure, panel, shop.journal, every_row=False)
-        self.panel, self.types = panel, Types(observed, shop.integration.over_trait())
+        self.panel, self.entrance = panel, shop.entrance(observed)
         columns = {PERIOD: panel.period.astype(np.float64)}
         for own in structure.observable:
             rebuilt = (
@@ -49,7 +52,7 @@ class DynamicDesign:
             if own.key in observed.codes and own.support is not None and not self._is_ar1(own.name):
                 given = np.where(np.isnan(given), given, own.support[own.nearest(given)])
             columns[own.name] = np.where(np.isnan(given), rebuilt, given)
-        self.data = PanelRows(panel, columns)
+        self.data = PanelRows(panel, columns, blocks=blocks_of(panel))
 
         vocabulary = {PERIOD: Scalar(variable(PERIOD))}
         choices = [each.name for each in structure.alternatives if each.name]
@@ -67,13 +70,18 @@ class DynamicDesign:
             own.name: Scalar(variable(own.name), own.labels) for own in structure.observable
         }
         self.vocabulary: Mapping[str, Scalar] = vocabulary
-        groupings = [PERIOD, *(s.variable.name for s in structure.states if not s.innovation)]
+        continuous = {s.variable.key for s in structure.states if s.innovation}
+        continuous |= roles_of(structure).continuous if structure.is_continuous else set()
+        groupings = [
+            PERIOD,
+            *(s.variable.name for s in structure.states if s.variable.key not in continuous),
+        ]
         groupings += [t.variable.name for t in structure.traits if t.lottery and not t.latent]
         order = choices if structure.players else structure.typed_order[CHOICE]
         titles = {float(codes[name]): name for name in order}
         self.categories = Categories(CHOICE, titles, groupings) if len(choices) > 1 else None
 
-        self.first = panel.period[panel.first_rows]
+        self.first = self.entrance.first
         self.last = np.maximum.reduceat(panel.period, panel.first_rows)
         self.calendar = Calendar(self.first, self.last, structure.horizon is not None)
         self.slots = self.calendar.offset[panel.agent] + panel.period
@@ -83,11 +91,11 @@ class DynamicDesign:
 
     @property
     def entrants(self) -> Cohort:
-        return self.types.cohort(self.panel.first_rows)
+        return self.entrance.cohort(self.panel.first_rows)
 
     @cached_property
-    def guide(self) -> Guide:
-        return self.shop.guide(self.entrants)
+    def ground(self) -> Ground:
+        return self.shop.ground(self.entrants)
 
     def _blanks(self, names: frozenset[str]) -> dict[str, Flags]:
         """By row of the data, for the variables that have blanks."""
@@ -134,7 +142,7 @@ class DynamicDesign:
         calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
         draws = Draws(self.shop.seed, purpose, len(agents), keep=purpose == "copies")
         reporter = Reporter(structure, draws, blanks=False, builds=True)
-        simulator = Simulator(self.shop.laws, calendar, draws, names, reporter)
+        simulator = self.shop.simulator(calendar, draws, names, reporter)
         blanks = {name: np.tile(blank, count) for name, blank in self._blanks(names).items()}
         gapless = len(self.slots) == self.calendar.n_slots
         kept = (
@@ -145,24 +153,19 @@ class DynamicDesign:
 
         def copy(values: Floats) -> PanelRows:
             point = point_of(self.parameters, values)
-            starts = self.types.pick(point, agents, draws)
-            table = simulator.run(point, self.guide.terrain(point, self.last.max()), starts)
+            starts = self.entrance.pick(point, agents, draws)
+            table = simulator.run(point, self.ground.terrain(point, self.last.max()), starts)
             columns = {name: np.asarray(table[name][kept], dtype=np.float64) for name in names}
             columns.update(
                 {name: np.where(blank, np.nan, columns[name]) for name, blank in blanks.items()}
             )
-            return PanelRows(self.panel, columns, count)
+            return replace(self.data, columns=columns, copies=count)
 
         return copy
 
     def copies(self, count: int, smoothing: Smoothing, names: frozenset[str], reach: int) -> Copies:
         structure, place = self.structure, self.shop.spec.place("estimator", "smoothing")
-        moving = frozenset(
-            own.name
-            for own in structure.observable
-            if keys_in([own.value], "normal") or own.value.variables & self.free
-        )
-        sharp = structure.is_sharp
+        moving, sharp = self._moving(), structure.is_sharp
         if smoothing.kind == "integrate" and sharp:
             hint = "Use 'smoothing: none' or {logistic: width}, or add taste shocks."
             raise refusal("'integrate' needs taste shocks to integrate over", place, hint)
@@ -171,7 +174,9 @@ class DynamicDesign:
             if smoothing.kind not in ("auto", "none"):
                 message = f"moments cannot be smoothed in a model with {obstacle}"
                 raise refusal(message, place, "Use 'smoothing: none'.")
-        elif smoothing.kind != "none" and not (smoothing.kind == "auto" and sharp):
+        elif smoothing.kind != "none" and (
+            smoothing.kind != "auto" or (not sharp and self._is_worth_spreading())
+        ):
             asked = smoothing.kind != "auto"
             most_rows = (
                 memory_limit() / (80.0 * (len(names) + reach + 6)) if asked else MOST_ROWS_UNASKED
@@ -195,7 +200,41 @@ class DynamicDesign:
                         "Use 'smoothing: none', a smaller width, fewer replications or fewer lags."
                     )
                     raise refusal(message, place, hint) from None
-        return Copies("none", self._plain(count, names, "copies"), False, moving)
+        is_smooth = not obstacle and self._draws_smoothly()
+        return Copies("none", self._plain(count, names, "copies"), is_smooth, moving)
+
+    def _moving(self) -> frozenset[str]:
+        return frozenset(
+            own.name
+            for own in self.structure.observable
+            if keys_in([own.value], "normal") or own.value.variables & self.free
+        )
+
+    def _lotteries(self) -> list[Lottery]:
+        structure = self.structure
+        found = [*structure.offers, *structure.events, *(s.start for s in structure.states)]
+        return found + [t.lottery for t in structure.traits if t.latent and t.lottery]
+
+    def _draws_smoothly(self) -> bool:
+        """Whether plain copies move smoothly with the parameters."""
+        chances = variables_of(prob for each in self._lotteries() for prob in each.probs)
+        is_steady = self.free.isdisjoint(chances) and not any(
+            t.latent and t.parents for t in self.structure.traits
+        )
+        return len(self.structure.alternatives) == 1 and is_steady and self._has_no_jumps()
+
+    def _is_worth_spreading(self) -> bool:
+        is_listed = any(len(each.probs) > 1 for each in self._lotteries())
+        is_latent = any(trait.latent for trait in self.structure.traits)
+        return is_listed or is_latent or len(self.structure.alternatives) > 1
+
+    def _has_single_units(self, width: float | None) -> bool:
+        return bool(width or self.structure.normals)
+
+    @property
+    def _types(self) -> Types:
+        assert isinstance(self.entrance, Types)
+        return self.entrance
 
     def _has_no_jumps(self) -> bool:
         structure = self.structure
@@ -217,7 +256,7 @@ class DynamicDesign:
             return np.arange(len(self.first)), np.tile(np.arange(len(self.first)), count)
         rows, panel = self.panel.first_rows, self.panel
         marks = np.column_stack([panel.period, *blanks.values()])
-        starts = self.types.coordinates(rows)[:, :, 0].T
+        starts = self._types.coordinates(rows)[:, :, 0].T
         keys = [
             start.tobytes() + own.tobytes()
             for start, own in zip(starts, np.split(marks, rows[1:]), strict=True)
@@ -226,19 +265,41 @@ class DynamicDesign:
         unit_of_agent = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
         return unit_of_agent, np.unique(unit_of_agent, return_index=True)[1]
 
+    def _spreader(
+        self,
+        agents: Ints,
+        calendar: Calendar,
+        draws: Draws | None,
+        width: float | None,
+        names: frozenset[str],
+    ) -> Callable[[Point, float], list[dict[str, Numbers]]]:
+        assert isinstance(self.ground, ExactGuide)
+        planner, recorder = self.ground.planner, Recorder(self.shop.laws, names)
+        spreader = Spreader(planner.space, calendar, recorder, draws, width, self.free)
+        starts = self._types.coordinates(self.panel.first_rows[agents])
+
+        def run(point: Point, most_rows: float) -> list[dict[str, Numbers]]:
+            following = planner.continuations(point, self.last.max())
+            return spreader.run(
+                point, following, starts, self._types.priors(point)[agents], most_rows
+            )
+
+        return run
+
     def _spread(
         self, count: int, width: float | None, names: frozenset[str], most_rows: float
     ) -> Callable[[Floats], Arcs]:
-        single, blanks = bool(width or self.structure.normals), self._blanks(names)
-        unit_of_agent, agents = self._units(blanks, count if single else None)
+        single, blanks, blocks = (
+            self._has_single_units(width),
+            self._blanks(names),
+            self.data.blocks,
+        )
+        unit_of_agent, agents = self._units(
+            blanks, count if single else None if blocks is None else 1
+        )
         calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
         draws = Draws(self.shop.seed, "copies", len(agents), keep=True) if single else None
-        assert isinstance(self.guide, ExactGuide)
-        planner = self.guide.planner
-        spreader = Spreader(
-            planner.space, calendar, Recorder(self.shop.laws, names), draws, width, self.free
-        )
-        starts = self.types.coordinates(self.panel.first_rows[agents])
+        run = self._spreader(agents, calendar, draws, width, names)
         row_of_slot = np.full(self.calendar.n_slots, -1)
         row_of_slot[self.slots] = np.arange(len(self.slots))
         # The first trial decides whether smoothing is affordable; later ones may be larger.
@@ -246,10 +307,7 @@ class DynamicDesign:
 
         def spread(values: Floats) -> Arcs:
             point, limit = point_of(self.parameters, values), next(limits, np.inf)
-            priors = self.types.priors(point)[agents]
-            parts = spreader.run(
-                point, planner.continuations(point, self.last.max()), starts, priors, limit
-            )
+            parts = run(point, limit)
             links = {
                 key: np.concatenate([part[key] for part in parts])
                 for key in parts[0]
@@ -269,8 +327,8 @@ class DynamicDesign:
                 }
             )
             return Arcs(
-                unit_of_agent,
-                np.append(unit_of_agent[agent[kept]], 0),
+                unit_of_agent if blocks is None else self.data.unit_of_agent,
+                np.append(unit_of_agent[agent[kept]] if blocks is None else blocks[row[kept]], 0),
                 np.append(links["source"][kept], -1),
                 np.append(links["target"][kept], -1),
                 np.append(links["chance"][kept], 1.0),

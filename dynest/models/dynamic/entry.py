@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -30,6 +31,25 @@ class Cohort:
         if structure.horizon is None:
             return {0: self.codes}
         return {int(t): self.codes[:, self.period == t] for t in np.unique(self.period)}
+
+
+class Entrance(Protocol):
+    """How the data's agents start."""
+
+    @property
+    def first(self) -> Ints:
+        """By agent, the period in which a simulation begins."""
+        ...
+
+    def cohort(self, rows: Ints) -> Cohort:
+        """Every way in which the agents of these first rows might."""
+        ...
+
+    def pick(self, point: Point, agents: Ints, draws: Draws) -> Floats:
+        """(coordinate, agent), always among those of `cohort`."""
+        ...
+
+    def draw(self, point: Point, agents: Ints, draws: Draws) -> Cohort: ...
 
 
 def joined(first: Entries, second: Entries) -> dict[int, Floats]:
@@ -68,16 +88,19 @@ def possible_starts(structure: Structure, nodes: Nodes) -> Cohort:
 def draw_starts(
     structure: Structure, point: Point, known: Mapping[str, Floats], period: Ints, draws: Draws
 ) -> Cohort:
-    """Draw, for agents who enter in these periods, whatever is not `known` of them."""
+    """Draw, for agents who enter in these periods, whatever is absent or NaN in `known`."""
     columns = dict(known)
     for item in structure.entry_order:
-        if (key := item.variable.key) not in known:
+        given = known.get(key := item.variable.key, np.float64(np.nan))
+        if (unknown := np.isnan(given)).any():
             bindings = {**point, **columns, PERIOD: period.astype(np.float64)}
             chances = item.start if isinstance(item, State) else item.lottery
             drawn = (
                 chances.draw(bindings, draws("uniform", key)) if chances else draws("normal", key)
             )
-            columns[key] = codes_at_entry(structure, item, bindings, drawn)
+            columns[key] = np.where(
+                unknown, codes_at_entry(structure, item, bindings, drawn), given
+            )
     return _cohort(structure, {**point, **columns}, period)
 
 

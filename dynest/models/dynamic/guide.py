@@ -8,7 +8,7 @@ from dynest.models.dynamic.bellman import Bellman
 from dynest.models.dynamic.outlook import ListedOutlook, Outlook, Sight
 from dynest.models.dynamic.solver import Solved, Solver
 from dynest.models.dynamic.space import Space
-from dynest.models.dynamic.terrain import ListedTerrain, Terrain
+from dynest.models.dynamic.terrain import Course, ListedTerrain, Terrain
 from dynest.models.names import Point
 from dynest.models.protocols import Output
 
@@ -23,14 +23,24 @@ class Planner(Protocol):
         ...
 
 
-class Guide(Protocol):
-    @property
-    def bellman(self) -> Bellman: ...
+class Ground(Protocol):
+    """What a simulation needs of a model that is ready to be solved."""
 
     @property
     def size(self) -> int:
         """The number of states in which it is solved."""
         ...
+
+    def terrain(self, point: Point, last_period: int) -> Course: ...
+
+    def accuracy(self, point: Point) -> Output:
+        """What results say of the error of interpolation. It warns if that is large."""
+        ...
+
+
+class Guide(Ground, Protocol):
+    @property
+    def bellman(self) -> Bellman: ...
 
     @property
     def memory(self) -> float: ...
@@ -42,10 +52,6 @@ class Guide(Protocol):
     def terrain(self, point: Point, last_period: int) -> Terrain: ...
 
     def outlook(self, sights: Sequence[Sight]) -> Outlook: ...
-
-    def accuracy(self, point: Point) -> Output:
-        """What results say of the error of interpolation. It warns if that is large."""
-        ...
 
 
 class ExactGuide:

@@ -7,6 +7,7 @@ WHY_NOT = {
     "normal": "Here a shock must be discrete, {values, probs}, or not be used.",
     "shock": "This is settled before the period's shocks are drawn.",
     "choice": "This is settled before the choice is made.",
+    "control": "This is settled before the control is chosen.",
     "player": "This is the same for all players.",
     "period": "With an infinite horizon all periods are alike. Keep time in a state with a cap.",
 }
@@ -19,5 +20,7 @@ class Timeline:
         )
         self.with_offers = self.at_entry | {"shock"}
         self.at_choice = self.with_offers | {"normal", "choice"}
-        self.after_choice = self.with_offers | {"choice", "event"}
-        self.recorded = self.at_choice | {"period"}
+        self.in_payoff = self.at_choice | {"control"}
+        self.after_choice = self.in_payoff | {"event"}
+        self.recorded = self.in_payoff | {"period"}
+        self.of_grid = PARAMETERS | (self.at_entry & {"period"})

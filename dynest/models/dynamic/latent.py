@@ -34,6 +34,7 @@ class Types:
         latent = [trait for trait in structure.traits if trait.latent]
         sizes = [len(t.lottery.probs) if t.lottery else len(nodes.weights) for t in latent]
         first = observed.panel.first_rows
+        self.first = observed.panel.period[first]
         hidden = [
             s for s in structure.states if np.isnan(observed.codes[s.variable.key][first]).all()
         ]

@@ -14,7 +14,15 @@ from dynest.formula.calculus import derivative
 from dynest.formula.expr import ONE, ZERO, Expr, apply, constant, ordered, substitute, variable
 from dynest.models.dynamic.kinds import Timeline
 from dynest.models.dynamic.normals import draw_key, from_draws
-from dynest.models.dynamic.structure import CHOICE, PERIOD, Noise, Outcome, Report, Structure
+from dynest.models.dynamic.structure import (
+    CHOICE,
+    CONTROL,
+    PERIOD,
+    Noise,
+    Outcome,
+    Report,
+    Structure,
+)
 from dynest.models.names import key_of, keys_in, kind_of
 from dynest.models.scope import PARAMETERS
 from dynest.models.variables import Variable
@@ -70,14 +78,15 @@ def _mismatch(own: Variable, section: Measurement) -> tuple[str, str] | None:
         return "has a normal error, which only a numeric outcome can have", hint
     if section.misclassified and kind == "trait":
         return "is 'misclassified', which a trait cannot be", "Record it under 'outcomes' instead."
-    if section.misclassified and keys_in([own.value], "normal") and not is_discrete(own):
+    if section.misclassified and not is_discrete(own):
         return "is 'misclassified', but it is continuous", "Use 'normal' or 'lognormal'."
     return None
 
 
 def is_discrete(own: Variable) -> bool:
     """Whether normal shocks reach it only through comparisons, roundings and conditions."""
-    return all(derivative(own.value, key) is ZERO for key in keys_in([own.value], "normal"))
+    keys = keys_in([own.value], "normal", CONTROL)
+    return all(derivative(own.value, key) is ZERO for key in keys)
 
 
 def _noisy(

@@ -14,7 +14,7 @@ from dynest.models.changes import Changes
 from dynest.models.dynamic.align import align_types
 from dynest.models.dynamic.design import DynamicDesign
 from dynest.models.dynamic.entry import Cohort
-from dynest.models.dynamic.guide import Guide
+from dynest.models.dynamic.guide import Ground
 from dynest.models.dynamic.likelihood.build import (
     bind_data,
     build_likelihood,
@@ -23,13 +23,12 @@ from dynest.models.dynamic.likelihood.build import (
 from dynest.models.dynamic.normals import triangles
 from dynest.models.dynamic.population import Population, regime
 from dynest.models.dynamic.reporter import Reporter
-from dynest.models.dynamic.simulate import Simulator
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
 from dynest.models.dynamic.tables import panel_table, solution_table
 from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import free_keys
 from dynest.models.protocols import Capability, Likelihood, LocalLikelihood, Output
-from dynest.models.samples import Design, Lives
+from dynest.models.samples import Lives
 from dynest.panel.panel import Panel, Wanted
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
@@ -84,7 +83,7 @@ class DynamicModel:
         return found
 
     def entrants(self, panel: Panel | None) -> Cohort | None:
-        return DynamicDesign(self.shop, self.parameters, panel).entrants if panel else None
+        return self.design(panel).entrants if panel else None
 
     def describe(self, panel: Panel | None) -> dict[str, int | float | str]:
         structure, method = self.structure, self.spec.document.estimator.method
@@ -134,23 +133,23 @@ class DynamicModel:
         counts = {
             "n_agents": len(np.unique(table["id"])),
             "n_observations": len(table[PERIOD]),
-            "n_states": guide.size,
+            **({"n_states": guide.size} if guide.size else {}),
         }
         return Output({"panel": table, **found.tables}, {**counts, **found.summary})
 
     def sample(self, panel: Panel | None) -> Table:
         return self._simulated(panel, builds=True)[0]
 
-    def _simulated(self, panel: Panel | None, builds: bool) -> tuple[Table, Guide]:
+    def _simulated(self, panel: Panel | None, builds: bool) -> tuple[Table, Ground]:
         shop, structure, point = self.shop, self.structure, self.structure.point
         with self.journal.timing("build"):
             population = Population(shop, panel)
             cohort, calendar = population.cohort(point), population.calendar
-            guide = shop.guide(cohort)
+            guide = shop.ground(cohort)
         with self.journal.timing("solve"), self.journal.progress.task("Solving", None):
             terrain = guide.terrain(point, calendar.last.max() if calendar.finite else 0)
         reporter = Reporter(structure, population.draws, blanks=True, builds=builds)
-        simulator = Simulator(shop.laws, calendar, population.draws, reporter=reporter)
+        simulator = shop.simulator(calendar, population.draws, reporter=reporter)
         with (
             self.journal.timing("simulate"),
             self.journal.progress.task("Simulating", len(calendar)) as report,
@@ -174,7 +173,7 @@ class DynamicModel:
 
         return Decisions(self.shop, self.parameters, panel)
 
-    def design(self, panel: Panel) -> Design:
+    def design(self, panel: Panel) -> DynamicDesign:
         return DynamicDesign(self.shop, self.parameters, panel)
 
     def returns(self, panel: Panel | None) -> None:

@@ -13,8 +13,8 @@ from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import next_codes
 from dynest.models.dynamic.measurement import built_states
 from dynest.models.dynamic.states import start_codes
-from dynest.models.dynamic.structure import CHOICE, PERIOD, State, Structure, Trait
-from dynest.models.names import key_of, kind_of
+from dynest.models.dynamic.structure import CHOICE, CONTROL, PERIOD, State, Structure, Trait
+from dynest.models.names import free_keys, key_of, kind_of
 from dynest.models.variables import Variable, in_terms_of
 from dynest.panel.panel import Column, Panel
 from dynest.runtime.journal import Journal
@@ -50,6 +50,7 @@ class Observed:
         structure = self.structure
         keys = [each.key for each in structure.coordinates]
         keys += [each.key for each in (*structure.offers, *structure.events)]
+        keys += [CONTROL, *(own.key for own in structure.normal_events)]
         return dict.fromkeys(
             [*keys, *structure.normals, *structure.innovations, CHOICE], np.float64(np.nan)
         )
@@ -127,7 +128,7 @@ class _Observer:
         panel = self.panel
         first = np.diff(panel.agent, prepend=-1) != 0
         at_birth = self.structure.horizon is None or not panel.period[first].any()
-        for state in self.structure.states:
+        for state in () if self.structure.is_continuous else self.structure.states:
             unknown = np.isnan(self.codes[state.variable.key]) & first
             if not (unknown[first].all() and at_birth and state.start.variable.support is not None):
                 self.faults.extend(
@@ -247,6 +248,11 @@ class _Observer:
             for s in self.structure.entry_order
             if isinstance(s, State) and blanks[s.variable.key].any()
         ]
+        if self.structure.is_continuous:  # data cannot depend on the values to be estimated
+            free = frozenset(free_keys(self.structure.scope.spec.parameters))
+            lacking = [
+                s for s in lacking if free.isdisjoint(variables_of([s.law, s.start.variable.value]))
+            ]
         if not lacking:
             return
         for state in lacking:

@@ -10,13 +10,12 @@ from dynest.formula.evaluate import evaluate
 from dynest.formula.labels import label_code
 from dynest.models.changes import Changes, changed_values
 from dynest.models.dynamic.entry import Cohort, draw_starts
-from dynest.models.dynamic.guide import Guide
-from dynest.models.dynamic.latent import Types
+from dynest.models.dynamic.guide import Ground
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.measurement import without_measurement
 from dynest.models.dynamic.observed import observe
 from dynest.models.dynamic.recorder import Calendar
-from dynest.models.dynamic.simulate import AGENT, Simulator
+from dynest.models.dynamic.simulate import AGENT
 from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
 from dynest.models.dynamic.tables import table_variables
 from dynest.models.dynamic.workshop import Workshop
@@ -47,7 +46,7 @@ class Population:
                 "an infinite horizon needs simulation.periods", spec.place("model", "horizon"), hint
             )
         self.burn_in = spec.document.simulation.burn_in
-        if self.burn_in and (horizon or panel):
+        if self.burn_in and (horizon or (panel and not self.structure.is_continuous)):
             message = "simulation.burn_in needs an infinite horizon and simulation.agents"
             raise refusal(message, spec.place("simulation", "burn_in"))
         count = (
@@ -61,33 +60,40 @@ class Population:
             needed, f"{rows:,} simulated rows", spec.place("simulation"), "Simulate fewer agents."
         )
 
-        self.types, self.agents = None, np.arange(count)
+        self.entrance, self.agents = None, np.arange(count)
         first = last = np.zeros(count, dtype=np.int64)
+        born = first - self.burn_in
         self.ids: Array = self.agents + 1
         if panel is not None:
-            self.types = Types(
-                observe(self.structure, panel, shop.journal, every_row=False),
-                shop.integration.over_trait(),
+            self.entrance = shop.entrance(
+                observe(self.structure, panel, shop.journal, every_row=False)
             )
             self.agents = representative_agents(panel.weights, least) if least else self.agents
-            first = panel.period[panel.first_rows][self.agents]
+            first, born = (
+                panel.period[panel.first_rows][self.agents],
+                self.entrance.first[self.agents],
+            )
             last, self.ids = (
                 np.maximum.reduceat(panel.period, panel.first_rows)[self.agents],
                 panel.ids,
             )
         if length := periods or horizon:
             last = np.minimum(first + length, horizon or first + length) - 1
-        self.calendar = Calendar(first - self.burn_in, last, horizon is not None)
+        self.calendar = Calendar(born, last, horizon is not None)
+        self._first = first
         self.draws = Draws(shop.seed, "simulate", len(first), keep=least > 0)
 
     def cohort(self, point: Point) -> Cohort:
-        if self.types is None:
+        if self.entrance is None:
             return draw_starts(self.structure, point, {}, self.calendar.first, self.draws)
-        return self.types.draw(point, self.agents, self.draws)
+        return self.entrance.draw(point, self.agents, self.draws)
 
     def recorded(self, table: Table) -> Table:
-        """Without the burn-in."""
-        return {k: x[table[PERIOD] >= 0] for k, x in table.items()} if self.burn_in else table
+        """Without the periods before each agent's first."""
+        if np.array_equal(self._first, self.calendar.first):
+            return table
+        kept = table[PERIOD] >= self._first[table[AGENT]]
+        return {name: column[kept] for name, column in table.items()}
 
 
 def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
@@ -103,8 +109,8 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
     )
     keys = [each.key for each in structure.coordinates]
     checked: list[Output] = []
-    latest: list[tuple[Floats, Guide]] = []
-    simulator = Simulator(
+    latest: list[tuple[Floats, Ground]] = []
+    simulator = shop.simulator_kind(
         Laws(without_measurement(structure)), population.calendar, population.draws
     )
 
@@ -116,11 +122,11 @@ def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[F
         starts = np.reshape(list(columns.values()), cohort.codes.shape)
         if not latest or not np.array_equal(latest[0][0], starts):
             entrants = Cohort(starts, cohort.period)
-            latest[:] = [(starts, shop.guide(entrants, quietly=bool(latest)))]
-            if not checked:
-                checked.append(latest[0][1].accuracy(point))
+            latest[:] = [(starts, shop.ground(entrants, quietly=bool(latest)))]
         terrain = latest[0][1].terrain(point, population.calendar.last.max())
         table = simulator.run(point, terrain, starts)
+        if not checked:
+            checked.append(latest[0][1].accuracy(point))
         return _lives(structure, population.recorded(table), {**point, **columns})
 
     return lives
@@ -136,7 +142,7 @@ def _lives(structure: Structure, table: Table, at_entry: Mapping[str, Floats]) -
         if part.support is not None
     }
     # Several players or decisions have too many combinations to list the moves between them.
-    titles = {} if len(structure.choice_parts) > 1 else structure.titles(structure.deciders[0])
+    titles = {} if len(structure.choice_parts) != 1 else structure.titles(structure.deciders[0])
     statistics = {f"share[{name}]": times / len(agent) for name, times in taken.items()}
     statistics |= {f"periods[{name}]": times / count for name, times in taken.items()}
     if structure.players:

@@ -12,7 +12,7 @@ from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import Laws
 from dynest.models.dynamic.normals import draw_key, from_draws
 from dynest.models.dynamic.payoffs import Payoffs
-from dynest.models.dynamic.structure import CHOICE, Outcome, Player
+from dynest.models.dynamic.structure import CHOICE, CONTROL, Outcome, Player
 from dynest.models.variables import first_point
 from dynest.runtime.streams import Draws
 
@@ -93,13 +93,14 @@ class Recorder:
         pairs = zip(structure.players, structure.profiles, strict=True)
         return np.sum([shocks(player)[own] for player, own in pairs], axis=0)
 
+    def shocks(self, bindings: Bindings) -> dict[str, Numbers]:
+        """The normal ones, from their draws."""
+        return dict(zip(self._shocks, self._shock_values(bindings), strict=True))
+
     def record(self, bindings: Bindings) -> dict[str, Numbers]:
         """By name."""
         if self.outcomes:
-            bindings = {
-                **bindings,
-                **dict(zip(self._shocks, self._shock_values(bindings), strict=True)),
-            }
+            bindings = {**bindings, **self.shocks(bindings)}
         results = iter(self._program(bindings))
         record = {each.name: next(results) for each in self.plain}
         for outcome in self.outcomes:
@@ -111,7 +112,7 @@ class Recorder:
 
     def _undefined(self, outcome: Outcome, point: Mapping[str, Numbers]) -> InfeasibleError:
         cause = cause_of_undefined(outcome.variable.value + outcome.when, point)
-        where = self.structure.describe(point, frozenset([CHOICE]))
+        where = self.structure.describe(point, frozenset([CHOICE, CONTROL]))
         message = f"the outcome '{outcome.variable.name}' is undefined{where}, because of {cause}"
         return InfeasibleError(
             Fault(message, outcome.place, "Say with 'when' where it is recorded.")

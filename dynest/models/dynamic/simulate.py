@@ -5,6 +5,7 @@ a change to the model or to the number of agents leaves the other draws as they 
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dynest.models.dynamic.payoffs import PayoffTable
 from dynest.models.dynamic.recorder import Calendar, Recorder, Tick
 from dynest.models.dynamic.reporter import Reporter
 from dynest.models.dynamic.structure import CHOICE, PERIOD
-from dynest.models.dynamic.terrain import Terrain
+from dynest.models.dynamic.terrain import Course, Terrain
 from dynest.models.names import Point
 from dynest.models.variables import Lottery
 from dynest.runtime.journal import Report, report_nothing
@@ -39,10 +40,13 @@ class Simulator:
         self.reporter = reporter if self.structure.reports else None
         self.recorder = Recorder(laws, None if self.reporter else names)
 
+    def step(self, point: Point, tick: Tick) -> "Step":
+        return Step(self, point, tick)
+
     def steps(
         self,
         point: Point,
-        terrain: Terrain,
+        terrain: Course,
         starts: Floats,
         kind: Callable[["Simulator", Point, Tick], "Step"] | None = None,
     ) -> Iterator["Step"]:
@@ -55,12 +59,12 @@ class Simulator:
                     positions = np.zeros((len(entered), self.draws.count), dtype=entered.dtype)
                 positions[:, tick.entering] = entered
             assert positions is not None
-            step = (kind or Step)(self, point, tick)
+            step = kind(self, point, tick) if kind else self.step(point, tick)
             positions[:, step.agents] = step.take(terrain, positions[:, step.agents])
             yield step
 
     def run(
-        self, point: Point, terrain: Terrain, starts: Floats, report: Report = report_nothing
+        self, point: Point, terrain: Course, starts: Floats, report: Report = report_nothing
     ) -> Table:
         """Values by name, with a row for each agent and period, sorted by both."""
         calendar, parts, done = self.calendar, [], 0
@@ -93,19 +97,28 @@ class Step:
         period = tick.period[self.agents].astype(np.float64)
         self.bindings: dict[str, Numbers] = {**point, PERIOD: period}
 
-    def take(self, terrain: Terrain, positions: Array) -> Array:
+    def take(self, terrain: Course, positions: Array) -> Array:
         """Gives the next positions."""
         layer, keys = self.tick.layer, [each.key for each in self.structure.coordinates]
         self.codes = terrain.codes(layer, positions).copy()
         self.bindings.update(zip(keys, self.codes, strict=True))
         self.offer = self.draw_all(self.structure.offers)
         self.bindings.update(self.normal_draws())
-        choice = self.choose(*terrain.look(layer, positions, self.offer))
+        choice = self.decide(terrain, positions)
         self.bindings[CHOICE] = choice.astype(np.float64)
+        self.bindings.update(
+            {own.key: self.innovation(own.key) for own in self.structure.normal_events}
+        )
         event = self.draw_all(self.structure.events)
         for key in self.structure.innovations:
             self.bindings[key] = self.innovation(key)
-        return terrain.move(layer, positions, (choice, self.offer, event), self.bindings)
+        return self.leave(terrain, positions, choice, event)
+
+    def decide(self, course: Course, positions: Array) -> Ints:
+        return self.choose(*cast(Terrain, course).look(self.tick.layer, positions, self.offer))
+
+    def leave(self, course: Course, positions: Array, choice: Ints, event: Ints) -> Array:
+        return course.move(self.tick.layer, positions, (choice, self.offer, event), self.bindings)
 
     def uniforms(self, *name: str) -> Floats:
         return self.draws("uniform", self.tick.number, *name)[self.agents]

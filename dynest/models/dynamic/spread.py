@@ -24,7 +24,7 @@ from dynest.models.taste.family import softmax
 from dynest.models.variables import Lottery
 from dynest.runtime.streams import Draws
 
-_NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-9
 """Arcs lighter than this are dropped under logistic smoothing, or every path would be kept."""
 
 
@@ -176,7 +176,7 @@ class Spreader:
         shares = self._shares(bindings, available, continuation[:, here.state], tick, here.unit)
         chances = np.where(available[..., None], shares * self._chance(bindings)[0], 0.0)
         chances = np.broadcast_to(chances, (*available.shape, laws.n_events))
-        kept = np.abs(chances * here.mass[:, None, None]) > (_NEGLIGIBLE if self.width else 0.0)
+        kept = np.abs(chances * here.mass[:, None, None]) > (NEGLIGIBLE if self.width else 0.0)
         choice, source, offer, event = np.nonzero(kept)
 
         flat = {
@@ -218,8 +218,12 @@ class Spreader:
         if self.width is None or self.draws is None:
             return self.structure.family.emax(values, table.settings).in_values
         values += self.recorder.tastes(table.settings, self.draws, tick, unit)[:, :, None, None]
-        # The bias of a symmetric kernel is of order width^2; this combination cancels it.
-        return (4 * softmax(values * (2 / self.width))[1] - softmax(values / self.width)[1]) / 3
+        return kernel_shares(values, self.width)
+
+
+def kernel_shares(values: Floats, width: float) -> Floats:
+    """The bias of a symmetric kernel is of order width^2; this combination cancels it."""
+    return (4 * softmax(values * (2 / width))[1] - softmax(values / width)[1]) / 3
 
 
 def _drawn(lottery: Lottery) -> Expr:

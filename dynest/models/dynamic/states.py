@@ -20,7 +20,7 @@ from dynest.models.distributions import (
     sized,
 )
 from dynest.models.dynamic.kinds import Timeline
-from dynest.models.dynamic.structure import CHOICE, Autoregression, State
+from dynest.models.dynamic.structure import CHOICE, Autoregression, Grid, State
 from dynest.models.names import key_of
 from dynest.models.scope import PARAMETERS, ModelScope
 from dynest.models.variables import Lottery, Variable
@@ -28,6 +28,8 @@ from dynest.spec import dynamic as typed
 from dynest.spec.formulas import Site
 
 MAX_AR1_POINTS = 500
+MAX_GRID_POINTS = 1_000_000
+MAX_CURVATURE = 5
 
 
 class StateCompiler:
@@ -126,12 +128,36 @@ class StateCompiler:
             law = self._like_state(
                 self.scope.scalar(self.section.next, site, self.timeline.after_choice), site
             )
-            self.scope.mark_structural(law, site)
         else:
             key = key_of("move", self.name)
             law, probs = variable(key), self._move_probs(site)
             move = Lottery(Variable(self.name, key, law), probs, place)
-        return State(self.variable, start, law, move, self._process, place)
+        return State(self.variable, start, law, move, self._process, place, grid=self._grid())
+
+    def _grid(self) -> Grid | None:
+        if (grid := self.section.grid) is None:
+            return None
+
+        def site(key: str) -> Site:
+            return self.site("grid", f"the '{key}' of the grid of").inner(key)
+
+        scope, whole = self.scope, self.site("grid", "the grid of")
+        start, stop = (
+            scope.number(text, site(key), self.timeline.of_grid)
+            for key, text in (("from", grid.start), ("to", grid.to))
+        )
+        width = stop - start
+        before, after = f"{whole.title} has a width of", ", but 'to' must be above 'from'"
+        scope.require(apply("gt", width, 0), width, whole, before, after)
+        points = scope.count(grid.points, site("points"), 2, MAX_GRID_POINTS) or 2
+        curvature = (
+            None if grid.curvature is None else scope.setting(grid.curvature, site("curvature"))
+        )
+        if curvature is not None and not 1 <= curvature <= MAX_CURVATURE:
+            scope.reader.fault(site("curvature"), f"must be from 1 to {MAX_CURVATURE}")
+        if self.variable.labels:
+            scope.reader.fault(whole, "is of numbers, but the state holds labels")
+        return Grid(start, stop, points, curvature, scope.reader.place(whole))
 
     def _like_state(self, scalar: Scalar, site: Site) -> Expr:
         is_label = self.variable.labels is not None

@@ -17,7 +17,7 @@ from dynest.models.taste.family import Family, NoTastes
 from dynest.models.variables import Lottery, Requirement, Variable
 from dynest.spec.formulas import Site
 
-CHOICE, PERIOD = "choice", "period"
+CHOICE, CONTROL, PERIOD = "choice", "control", "period"
 
 
 def continuation_key(position: int) -> str:
@@ -50,6 +50,25 @@ class Autoregression:
 
 
 @dataclass(frozen=True, eq=False)
+class Grid:
+    start: Expr
+    stop: Expr
+    points: int
+    curvature: float | None
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """Data record it as they do an outcome of its name."""
+
+    name: str
+    low: Expr
+    high: Expr
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
 class State:
     """`law` is the next value. For `markov` and `ar1` it is the next code, which `move` draws."""
 
@@ -61,6 +80,7 @@ class State:
     place: Place
     innovation: str | None = None
     """Of a continuous state: the key of the standard normal that moves it."""
+    grid: Grid | None = None
 
     @property
     def parents(self) -> list[str]:
@@ -161,6 +181,15 @@ class Structure:
     decisions: tuple[Variable, ...] = ()
     """If there are any, the `alternatives` are all combinations of their values."""
     reports: tuple[Report, ...] = ()
+    control: Control | None = None
+    normal_events: tuple[Variable, ...] = ()
+    """Each one's code is an independent standard normal."""
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        """Whether something continuous is chosen or moves the states, which cannot be listed."""
+        by_shock = not self.moves_use.isdisjoint(self.normals)
+        return any([self.control, self.normal_events, by_shock, *(s.grid for s in self.states)])
 
     @property
     def misclassified(self) -> list[Report]:
@@ -252,6 +281,7 @@ class Structure:
             *([self.choice] if self.has_choices else []),
             *(own for own in self.choice_parts if own is not self.choice),
             *(each.variable for each in lotteries if each.variable.name not in outcomes),
+            *self.normal_events,
             *outcomes.values(),
         ]
 
@@ -266,8 +296,11 @@ class Structure:
         parts = [f"period {point[PERIOD]:.0f}"] if self.horizon and PERIOD in point else []
         drawn = [self.choice] if self.has_choices else []
         drawn += [event.variable for event in self.events if kind_of(event.key) == "event"]
+        drawn += self.normal_events
         shown = [*self.coordinates, *(offer.variable for offer in self.offers)]
         for each in [*shown, *(each for each in drawn if each.key in also)]:
             if each.key in point and each.value.variables <= point.keys():
                 parts.append(f"{each.name} = {each.text(float(evaluate(each.value, point)))}")
+        if self.control and CONTROL in also and CONTROL in point:
+            parts.append(f"{self.control.name} = {point[CONTROL]:.6g}")
         return f" at {', '.join(parts)}" if parts else ""

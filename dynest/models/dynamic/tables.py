@@ -15,7 +15,7 @@ from dynest.models.variables import Variable
 
 def table_variables(structure: Structure, *kinds: str) -> list[Variable]:
     """The variables of these kinds, in the order typed."""
-    events = [event.variable for event in structure.events]
+    events = [*(event.variable for event in structure.events), *structure.normal_events]
     outcomes = [outcome.variable for outcome in structure.outcomes]
     by_key = {each.key: each for each in (*structure.coordinates, *events, *outcomes)}
     found = []

@@ -12,18 +12,20 @@ Branch = tuple[Ints, Ints, Ints]
 """Each agent's choice, offer and event."""
 
 
-class Terrain(Protocol):
+class Course(Protocol):
     """Positions say where agents are, in any way that suits it, with agents on the last axis."""
 
     def enter(self, layer: int, codes: Floats) -> Array: ...
 
     def codes(self, layer: int, positions: Array) -> Floats: ...
 
+    def move(self, layer: int, positions: Array, branch: Branch, bindings: Bindings) -> Array: ...
+
+
+class Terrain(Course, Protocol):
     def look(self, layer: int, positions: Array, offers: Ints) -> tuple[Floats, Flags]:
         """Continuation values, and what is available, on (choice, agent)."""
         ...
-
-    def move(self, layer: int, positions: Array, branch: Branch, bindings: Bindings) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,9 @@ def compile_game(spec: Spec, section: GameSection, faults: Faults, journal: Jour
     _declare_players(compiler, section, seats)
     structure = compiler.structure()
     compiler.scope.finish(journal.warn)
+    if structure.is_continuous and not faults:
+        hint = "Its states must be listed. Use an 'ar1' state, or discrete events."
+        faults.add("a game cannot have grids or normal events", spec.key_place("model"), hint)
     return structure if faults or spec.faults else _Joiner(structure, seats, faults).joined()
 
 
@@ -72,7 +75,7 @@ def _check_section(spec: Spec, section: GameSection, faults: Faults) -> None:
     if (count := len(section.choices) ** len(section.players)) > MAX_COMBINATIONS:
         message = f"the players' choices have {count:,} combinations, too many for memory"
         faults.add(message, spec.place("model", "players"), f"The most is {MAX_COMBINATIONS:,}.")
-    for key in ("decisions", "autoregressions", "measurement"):
+    for key in ("decisions", "autoregressions", "measurement", "controls"):
         if getattr(section, key):
             hint = "Its estimators need listed states and choices that are seen as they are."
             faults.add(f"a game cannot have '{key}'", spec.key_place("model", key), hint)

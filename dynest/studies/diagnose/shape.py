@@ -50,7 +50,10 @@ def _weightings(probe: Probe) -> dict[str, SampleCriterion]:
     """The spec's own comes first."""
     if not isinstance(probe.criterion, MatchesMoments):
         return {"": probe.criterion}
-    own: str = probe.spec.settings.model_dump()["weighting"]["kind"]
+    typed = probe.spec.settings.model_dump()
+    if typed.get("criterion") == "lr":
+        return {"lr": probe.criterion}
+    own: str = typed["weighting"]["kind"]
     found: dict[str, SampleCriterion] = {own: probe.criterion}
     for kind in (kind for kind in _WEIGHTINGS if kind not in found):
         settings: dict[str, object] = {**_PLAIN, "estimator.weighting": kind}

@@ -1,0 +1,1 @@
+"""Dynamic models with continuous states or a continuous control."""

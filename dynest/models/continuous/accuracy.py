@@ -1,0 +1,135 @@
+"""How good a solution is where simulated agents go: its Euler errors, and who leaves a grid.
+
+An Euler error is the change in the control that would restore the first-order condition if next
+period's behaviour were worked out afresh in each state reached, not read between knots.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dynest.arrays import Floats, table_of
+from dynest.faults import counted
+from dynest.formula.calculus import derivative
+from dynest.formula.evaluate import Program
+from dynest.formula.operations import Numbers
+from dynest.models.continuous.endogenous import EndogenousRule
+from dynest.models.continuous.layout import solid
+from dynest.models.continuous.plan import Plan, as_sites
+from dynest.models.continuous.rule import Expected, Rule, weighted
+from dynest.models.dynamic.laws import next_codes
+from dynest.models.dynamic.structure import CHOICE, CONTROL, PERIOD
+from dynest.models.names import name_of
+from dynest.models.protocols import Output
+from dynest.runtime.journal import Journal
+
+POOR_EULER_ERROR = 0.01
+_CELLS_A_PERIOD = 20_000
+_STEP, _AT_AN_END = 1e-4, 1e-3
+"""As shares of the control's range."""
+
+
+def accuracy(plan: Plan, journal: Journal) -> Output:
+    if not plan.rows:
+        return Output({})
+    summary: dict[str, Any] = {
+        "outside": {name_of(k): x[0] / plan.rows for k, x in plan.outside.items()}
+    }
+    for key, (rows, least, most) in plan.outside.items():
+        if rows:
+            reach = f"{least:.4g}" if least == most else f"{least:.4g} to {most:.4g}"
+            journal.warn(
+                f"Simulated agents leave the grid of '{name_of(key)}' in {counted(rows, 'row')} of"
+                f" {plan.rows:,}, with values of {reach}. The solution is only extrapolated there:"
+                " widen the grid."
+            )
+    tables = {}
+    if plan.structure.control:
+        summary["method"] = "endogenous grid" if plan.rules[0].has_slopes else "search"
+        errors = [(n, x) for n, x in _euler_errors(plan) if len(x)]
+        if errors:
+            pooled = np.concatenate([x for _, x in errors])
+            summary["euler_errors"] = {"mean": pooled.mean(), "max": pooled.max(), "n": len(pooled)}
+            rows_ = [(period, len(x), x.mean(), x.max()) for period, x in errors]
+            tables["euler_errors"] = table_of(("period", "n", "mean", "max"), rows_)
+            if pooled.mean() > POOR_EULER_ERROR:
+                journal.warn(
+                    f"The solution is rough: Euler errors average {pooled.mean():.1%} of the"
+                    " control. Raise the grids' 'points' until the results stop moving."
+                )
+    return Output(tables, {"grids": summary})
+
+
+def _euler_errors(plan: Plan) -> Iterator[tuple[int, Floats]]:
+    """By period, for agents whose control is inside its range."""
+    problem, horizon = plan.problem, plan.structure.horizon
+    conditions = [_Condition(plan, choice) for choice in range(len(plan.structure.alternatives))]
+    for layer, bindings in plan.watched:
+        if layer + 1 != horizon:
+            following = plan.rules[layer + 1 if horizon else 0]
+            cells = problem.n_events * problem.n_shocks * following.cells_a_site
+            kept = np.arange(len(bindings[CHOICE])) < max(_CELLS_A_PERIOD // cells, 4)
+            parts = [
+                each.errors(_rows(bindings, kept & (bindings[CHOICE] == choice)), following)
+                for choice, each in enumerate(conditions)
+            ]
+            errors = np.concatenate(parts)
+            yield int(np.min(bindings[PERIOD])), errors[np.isfinite(errors)]
+
+
+def _rows(bindings: Mapping[str, Numbers], kept: Floats) -> dict[str, Numbers]:
+    return {key: x[kept] if np.ndim(x) else x for key, x in bindings.items()}
+
+
+class _Condition:
+    def __init__(self, plan: Plan, choice: int) -> None:
+        self.problem = problem = plan.problem
+        marginal = derivative(plan.structure.alternatives[choice].payoff, CONTROL)
+        self.own = Program([marginal, derivative(marginal, CONTROL)])
+        self.ends, self.ahead = Program(problem.ends(choice)), Program(problem.ahead(choice))
+        self.growth = Program([derivative(problem.ahead(choice)[1], CONTROL)])
+
+    def errors(self, bindings: dict[str, Numbers], following: Rule) -> Floats:
+        low, high = self.ends(bindings)
+        share = (bindings[CONTROL] - low) / (high - low)
+        if not (inside := np.minimum(share, 1 - share) > _AT_AN_END).any():
+            return np.zeros(0)
+        bindings = _rows(bindings, inside)
+        (low, high), control = self.ends(bindings), bindings[CONTROL]
+        marginal, bend = self.own(bindings)
+        if isinstance(following, EndogenousRule):
+            chance, later = self._next(bindings, following)
+            (growth,) = self.growth(self._with_events(bindings))
+            slope = weighted(chance * growth, later.slopes.reshape(chance.shape)).sum(axis=(1, 2))
+            size = control - low if following.method.form.spends else high - control
+        else:
+            step = _STEP * (high - low)
+            sides = [
+                self._next({**bindings, CONTROL: control + n * step}, following) for n in (-1, 0, 1)
+            ]
+            below, here, above = (
+                weighted(chance, later.values.reshape(chance.shape)).sum(axis=(1, 2))
+                for chance, later in sides
+            )
+            slope = (above - below) / (2 * step)
+            bend = np.where(bend == 0, (above + below - 2 * here) / step**2, bend)
+            size = np.maximum(np.abs(control), 0.01 * (high - low))
+        return np.abs((marginal + slope) / bend) / size
+
+    def _with_events(self, bindings: dict[str, Numbers]) -> dict[str, Numbers]:
+        return {**as_sites(bindings, len(bindings[CONTROL])).bindings, **self.problem.event_nodes}
+
+    def _next(self, bindings: dict[str, Numbers], following: Rule) -> tuple[Floats, Expected]:
+        problem, shape = self.problem, (len(bindings[CONTROL]), self.problem.n_events, 1)
+        chance, *laws = self.ahead(self._with_events(bindings))
+        chance = solid(chance, shape)
+        # An event that cannot happen may lead nowhere, so the likeliest stands in for it.
+        events = np.where(chance != 0, np.arange(shape[1])[:, None], chance.argmax(axis=1)[:, None])
+        after = {key: bindings[key] for key in problem.structure.point}
+        after[PERIOD] = np.min(bindings[PERIOD]) + 1
+        keys = (problem.main, *problem.others, *(own.key for own in problem.listed))
+        for key, law in zip(keys, laws, strict=True):
+            codes = next_codes(problem.states[key], law) if key in problem.states else law
+            after[key] = np.take_along_axis(solid(codes, shape), events, axis=1).ravel()
+        return chance, following.expected(as_sites(after, shape[0] * shape[1]))

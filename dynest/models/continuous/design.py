@@ -1,0 +1,87 @@
+"""Copies of a panel from a model with continuous states."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from dynest.arrays import Ints
+from dynest.formula.calculus import jumps_in
+from dynest.formula.expr import Expr, apply, variables_of
+from dynest.formula.operations import Numbers
+from dynest.models.continuous.branching import Brancher
+from dynest.models.continuous.plan import Plan
+from dynest.models.dynamic.design import DynamicDesign
+from dynest.models.dynamic.recorder import Calendar
+from dynest.models.dynamic.structure import CHOICE, CONTROL
+from dynest.models.names import Point
+from dynest.runtime.streams import Draws
+
+
+class ContinuousDesign(DynamicDesign):
+    @cached_property
+    def _moved(self) -> frozenset[str]:
+        """The keys whose values move with the free parameters, at given draws and choices."""
+        structure, keys = self.structure, {*self.free, CONTROL}
+        uses: dict[str, list[Expr]] = {
+            key: [sd, *structure.correlations.values()] for key, sd in structure.normals.items()
+        }
+        uses |= {s.variable.key: [s.law, s.start.variable.value] for s in structure.states}
+        while more := {key for key, exprs in uses.items() if keys & variables_of(exprs)} - keys:
+            keys |= more
+        return frozenset(keys)
+
+    @cached_property
+    def _weighed(self) -> frozenset[str]:
+        lotteries = (*self.structure.offers, *self.structure.events)
+        return frozenset(each.key for each in lotteries if self._moved & variables_of(each.probs))
+
+    def _moving(self) -> frozenset[str]:
+        return frozenset(
+            x.name for x in self.structure.observable if self._moved & x.value.variables
+        )
+
+    def _has_no_jumps(self) -> bool:
+        structure = self.structure
+        formulas = [
+            x for state in structure.states for x in (state.law, state.start.variable.value)
+        ]
+        formulas += [apply("ne", each.available, 0) for each in structure.alternatives]
+        formulas += [each.payoff for each in structure.alternatives]
+        formulas += [
+            x for o in structure.outcomes for x in (o.variable.value, apply("ne", o.when, 0))
+        ]
+        starts = [
+            *(s.start for s in structure.states),
+            *(t.lottery for t in structure.traits if t.latent),
+        ]
+        drawn = variables_of(prob for each in starts if each for prob in each.probs)
+        return self._moved.isdisjoint(jumps_in(formulas) | drawn)
+
+    def _draws_smoothly(self) -> bool:
+        return len(self.structure.alternatives) == 1 and not self._weighed and self._has_no_jumps()
+
+    def _is_worth_spreading(self) -> bool:
+        """Only if lives that part can join again."""
+        parting = {CHOICE, CONTROL, *self._weighed}
+        lasting = [s.law for s in self.structure.states if s.variable.support is None]
+        return not self._draws_smoothly() and parting.isdisjoint(variables_of(lasting))
+
+    def _has_single_units(self, width: float | None) -> bool:
+        return True
+
+    def _spreader(
+        self,
+        agents: Ints,
+        calendar: Calendar,
+        draws: Draws | None,
+        width: float | None,
+        names: frozenset[str],
+    ) -> Callable[[Point, float], list[dict[str, Numbers]]]:
+        assert draws is not None
+        brancher = Brancher(self.shop.simulator(calendar, draws, names), width, self._weighed)
+
+        def run(point: Point, most_rows: float) -> list[dict[str, Numbers]]:
+            plan = self.ground.terrain(point, self.last.max())
+            assert isinstance(plan, Plan)
+            return brancher.run(point, plan, self.entrance.pick(point, agents, draws), most_rows)
+
+        return run

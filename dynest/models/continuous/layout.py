@@ -1,0 +1,111 @@
+"""Where one period's solution is kept, and sets of states at which something is computed."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats, Ints
+from dynest.formula.operations import Numbers
+from dynest.models.variables import close
+from dynest.runtime.threads import blocks
+
+BLOCK_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Arrays are (line, event, place), with places along the main axis. An agent is a line with
+    one place."""
+
+    bindings: Mapping[str, Numbers]
+    shape: tuple[int, int, int]
+    needed: Flags | bool = True
+    """False under a shock that cannot occur."""
+
+    def part(self, lines: slice) -> "Sites":
+        def cut(x: Numbers) -> Numbers:
+            return x[lines] if np.ndim(x) == 3 and len(x) > 1 else x
+
+        shape = (lines.stop - lines.start, *self.shape[1:])
+        return Sites({key: cut(x) for key, x in self.bindings.items()}, shape, cut(self.needed))
+
+    def spans(self, cells_a_place: int) -> list[slice]:
+        return blocks(self.shape[0], BLOCK_CELLS // (self.shape[2] * cells_a_place))
+
+
+def solid(values: Numbers, shape: tuple[int, ...], kind: type = np.float64) -> Floats:
+    """As a kernel takes it."""
+    if np.shape(values) == shape and values.flags.carray:
+        return values
+    table: Floats = np.empty(shape, kind)
+    table[...] = values
+    return table
+
+
+class Listing:
+    """The combinations of listed states that occur in a period, (coordinate, row)."""
+
+    def __init__(self, keys: Sequence[str], codes: Floats) -> None:
+        self.keys, self.codes, self.size = keys, codes, codes.shape[1]
+        self._distinct = [np.unique(row) for row in codes]
+        self._middles = [(x[1:] + x[:-1]) / 2 for x in self._distinct]
+        marks = self._marks(list(codes))[0] + np.zeros(self.size, np.int64)
+        self._order = np.argsort(marks)
+        self._sorted = marks[self._order]
+
+    def _marks(self, codes: Sequence[Numbers]) -> tuple[Numbers, Numbers]:
+        marks: Numbers = np.int64(0)
+        known: Numbers = np.True_
+        for own, distinct, middles in zip(codes, self._distinct, self._middles, strict=True):
+            rank = np.searchsorted(middles, own)
+            marks, known = marks * len(distinct) + rank, known & close(distinct[rank], own)
+        return marks, known
+
+    def find(self, codes: Sequence[Numbers]) -> tuple[Numbers, Numbers]:
+        """Rows, and whether they were found."""
+        marks, known = self._marks(codes)
+        if not self.keys:
+            return marks, known
+        position = np.minimum(np.searchsorted(self._sorted, marks), self.size - 1)
+        return self._order[position], known & (self._sorted[position] == marks)
+
+
+@dataclass(frozen=True)
+class Layout:
+    listing: Listing
+    axes: Mapping[str, Floats]
+    """The knots of each axis but the main one, by key."""
+    main: str
+    knots: Floats
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return (self.listing.size, *map(len, self.axes.values()))
+
+    @cached_property
+    def n_lines(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def packed(self) -> tuple[Floats, Floats, Ints]:
+        """As a kernel takes the knots."""
+        grids = np.zeros((len(self.axes), max(self.shape[1:], default=1)))
+        for row, knots in zip(grids, self.axes.values(), strict=True):
+            row[: len(knots)] = knots
+        return self.knots, grids, np.array(self.shape[1:], dtype=np.int64)
+
+    def columns(self) -> Iterator[tuple[str, Floats]]:
+        """Each variable's code on each line."""
+        if self.axes or self.listing.keys:
+            rows, *places = np.unravel_index(np.arange(self.n_lines), self.shape)
+            yield from zip(self.listing.keys, self.listing.codes[:, rows], strict=True)
+            for (key, knots), place in zip(self.axes.items(), places, strict=True):
+                yield key, knots[place]
+
+    def sites(self, scalars: Mapping[str, Numbers]) -> Sites:
+        bindings = {**scalars, **{key: x[:, None, None] for key, x in self.columns()}}
+        bindings[self.main] = self.knots[None, None]
+        return Sites(bindings, (self.n_lines, 1, len(self.knots)))

@@ -1,0 +1,109 @@
+"""What an agent does in one period, and what a state is worth before its shocks are seen."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Flags, Floats
+from dynest.formula.operations import Numbers
+from dynest.models.continuous.layout import Sites
+from dynest.models.continuous.problem import Problem
+from dynest.models.taste.family import NoTastes
+from dynest.models.variables import first_point
+
+Option = tuple[Numbers, Numbers, Numbers]
+"""An alternative's value, its best control, and the value's slope along the main axis."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """Arrays have the alternative before the sites' axes. A value may be minus infinity."""
+
+    available: Flags
+    values: Floats
+    controls: Floats
+    slopes: Floats
+    settings: list[Numbers]
+
+    def rankable(self) -> tuple[Floats, Flags]:
+        """Where all are minus infinity, those that are available count as equal."""
+        hopeless = (self.values == -np.inf).all(axis=0)
+        if not hopeless.any():
+            return self.values, hopeless
+        tied = self.available | ~self.available.any(axis=0)
+        return np.where(hopeless & tied, 0.0, self.values), hopeless
+
+
+@dataclass(frozen=True)
+class Expected:
+    """`values` and `slopes` are (line, place). The rest is by shock too."""
+
+    values: Floats
+    slopes: Floats
+    options: Options
+    shares: Numbers
+    chances: Numbers
+
+
+class Rule(ABC):
+    has_slopes = False
+    cells_a_site = 1
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def option(
+        self, choice: int, sites: Sites, limits: tuple[Flags, Numbers, Numbers], held: Floats | None
+    ) -> Option:
+        """With a control that is `held`, it may skip looking for the best."""
+
+    def options(self, sites: Sites, held: Floats | None = None) -> Options:
+        problem, count = self.problem, len(self.problem.structure.alternatives)
+        available = np.empty((count, *sites.shape), dtype=bool)
+        found = np.zeros((3, *available.shape))
+        for choice in range(count):
+            limits = problem.limits(choice, sites)
+            available[choice] = limits[0]
+            if available[choice].any():
+                own = None if held is None else held[choice]
+                for table, x in zip(found, self.option(choice, sites, limits, own), strict=True):
+                    table[choice] = x
+        if not available.all():
+            if (stuck := sites.needed & ~available.any(axis=0)).any():
+                raise problem.no_choice(first_point(sites.bindings, stuck))
+            found[:, ~available] = np.array([[-np.inf], [0.0], [0.0]])
+        return Options(available, found[0], found[1], found[2], problem.tastes(sites.bindings))
+
+    def expected(self, sites: Sites, held: Floats | None = None) -> Expected:
+        spread, chances = self.problem.with_shocks(sites)
+        options, family = self.options(spread, held), self.problem.structure.family
+        shares: Numbers
+        if len(options.values) == 1 and isinstance(family, NoTastes):
+            values, slopes, shares = options.values[0], options.slopes[0], np.float64(1)
+        else:
+            ranked, hopeless = options.rankable()
+            best = family.emax(ranked, options.settings)
+            values, shares = np.where(hopeless, -np.inf, best.result), best.in_values
+            slopes = (
+                weighted(shares, options.slopes).sum(axis=0) if self.has_slopes else 0 * shares[0]
+            )
+        values, slopes = (over_shocks(chances, x, sites) for x in (values, slopes))
+        return Expected(values, slopes, options, shares, chances)
+
+
+def weighted(weights: Numbers, values: Floats) -> Floats:
+    """What has no weight does not count, even if it is infinite or undefined."""
+    terms = weights * values
+    return (
+        terms
+        if np.count_nonzero(weights) == np.size(weights)
+        else np.where(weights == 0, 0.0, terms)
+    )
+
+
+def over_shocks(chances: Numbers, values: Floats, sites: Sites) -> Floats:
+    if np.ndim(chances) == 0:
+        return values[:, 0]
+    return weighted(chances, values).reshape(sites.shape[0], -1, sites.shape[2]).sum(axis=1)

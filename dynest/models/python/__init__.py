@@ -1,0 +1,1 @@
+"""`kind: python`: a model that the user's own function simulates."""

@@ -1,0 +1,130 @@
+"""What a model can do when all that dynest has of it is a simulator."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from dynest.arrays import Floats, Table
+from dynest.faults import Fault, InputError, refusal
+from dynest.formula.labels import label_code
+from dynest.models.changes import Changes
+from dynest.models.protocols import Capability, Output
+from dynest.models.python.design import PythonDesign, Sampler
+from dynest.models.python.program import UserFunction
+from dynest.models.python.samples import panel_of
+from dynest.models.samples import Lives
+from dynest.models.variables import shown
+from dynest.panel.panel import Panel, Wanted
+from dynest.runtime.journal import Journal
+from dynest.runtime.streams import stream
+from dynest.spec.spec import Spec
+
+_REGIME_ROWS = 100_000
+
+
+class PythonModel:
+    def __init__(self, spec: Spec, journal: Journal) -> None:
+        if spec.faults:
+            raise InputError(*spec.faults)
+        self.spec, self.journal, self.parameters = spec, journal, spec.parameters
+        self.function = UserFunction(spec)
+        self.code_digest, document = self.function.digest, spec.document
+        for key in sorted(document.simulation.model_fields_set - {*self.function.keywords}):
+            why = (
+                "your function would have to do that"
+                if key == "burn_in"
+                else f"'{self.function.name}' has no argument '{key}'"
+            )
+            journal.warn(f"simulation.{key} has no effect: {why}.")
+        for key in sorted(document.solution.model_fields_set):
+            journal.warn(f"solution.{key} has no effect: dynest does not solve this model.")
+
+    def _sampler(self, panel: Panel | None) -> Sampler:
+        simulation = self.spec.document.simulation
+        offered: dict[str, Any] = {"agents": simulation.agents, "periods": simulation.periods}
+        if panel is not None:
+            offered = {"agents": len(panel.ids), "periods": int(np.ptp(panel.period)) + 1}
+        frame = pd.DataFrame(_table(panel)) if panel and "data" in self.function.keywords else None
+
+        def draw(values: Floats, purpose: str, number: int) -> Panel:
+            random = stream(self.spec.document.seed, purpose, number)
+            data = {} if frame is None else {"data": frame.copy()}
+            return panel_of(self.function(values, random, {**offered, **data}), self.function.place)
+
+        return draw
+
+    @cached_property
+    def _example(self) -> Panel:
+        return self._sampler(None)(self.parameters.values, "simulate", 0)
+
+    @property
+    def wanted(self) -> Wanted:
+        columns = self._example.columns
+        labels = frozenset().union(*(each.labels or () for each in columns.values()))
+        is_series = len(self._example.ids) == 1
+        return Wanted(tuple(columns), labels, frozenset(["id", "period", *columns]), is_series)
+
+    def obstacles(self, capability: Capability) -> list[Fault]:
+        message = "this method does not apply: a model of 'kind: python' can only be simulated"
+        hint, place = "Use 'method: smm' or 'method: indirect'.", self.spec.place("model", "kind")
+        return [] if capability == "simulation" else [Fault(message, place, hint)]
+
+    def describe(self, panel: Panel | None) -> dict[str, int | float | str]:
+        return {"columns": ", ".join(self._example.columns), "n_simulated": len(self._example)}
+
+    def solve(self, panel: Panel | None, whole_table: bool) -> Output:
+        message = "there is nothing to solve: a model of 'kind: python' can only be simulated"
+        raise refusal(message, self.spec.place("model", "kind"))
+
+    def sample(self, panel: Panel | None) -> Table:
+        values = self.parameters.values
+        return _table(self._sampler(panel)(values, "simulate", 0) if panel else self._example)
+
+    def simulate(self, panel: Panel | None) -> Output:
+        with self.journal.timing("simulate"):
+            table = self.sample(panel)
+        counts = {"n_agents": len(pd.unique(table["id"])), "n_observations": len(table["id"])}
+        return Output({"panel": table}, counts)
+
+    def aligned(self, values: Floats) -> tuple[Floats, Floats]:
+        return values, np.eye(len(self.parameters.free))
+
+    def likelihood(self, panel: Panel) -> NoReturn:
+        raise InputError(*self.obstacles("likelihood"))
+
+    histories = decisions = likelihood
+
+    def design(self, panel: Panel) -> PythonDesign:
+        return PythonDesign(self.spec, self._sampler(panel), self._example, panel, self.journal)
+
+    def returns(self, panel: Panel | None) -> None:
+        return None
+
+    def regime(self, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
+        if changes.formulas:
+            message = "a model of 'kind: python' has only 'parameters' to change"
+            raise refusal(message, changes.spec.key_place(*changes.keys))
+        draw, count = self._sampler(panel), min(-(-_REGIME_ROWS // len(self._example)), 100)
+
+        def lives(values: Floats) -> Lives:
+            samples = [draw(values, "simulate", number) for number in range(count)]
+            statistics: dict[str, float] = {}
+            for name, own in samples[0].columns.items():
+                cells = np.concatenate([each.columns[name].values for each in samples])
+                cells = cells[~np.isnan(cells)]
+                if own.labels is None and len(cells):
+                    statistics |= {f"mean[{name}]": cells.mean(), f"sd[{name}]": cells.std()}
+                for label in sorted(own.labels or ()):
+                    statistics[f"share[{name} == '{label}']"] = (cells == label_code(label)).mean()
+            agents = np.arange(sum(len(each.ids) for each in samples))
+            return Lives(statistics, agents, 0 * agents, 0.0 * agents, {}, {}, {})
+
+        return lives
+
+
+def _table(panel: Panel) -> Table:
+    columns = {name: shown(each.values, each.labels) for name, each in panel.columns.items()}
+    return {"id": np.asarray(panel.ids)[panel.agent], "period": panel.period, **columns}

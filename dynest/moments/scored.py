@@ -1,0 +1,67 @@
+"""Statistics for the score criterion, which fits nothing to simulated copies.
+
+Each is the data's estimate plus one Newton step with the copies' mean score at that estimate and
+the data's Hessian. So it equals the data's just where that score is 0, and has the estimate's
+units and covariance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynest.arrays import Floats, Ints
+from dynest.formula.operations import Numbers
+from dynest.moments.statistics import Bilinear, Expansion
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredProducts:
+    """`step` takes mean scores to moments."""
+
+    estimate: Floats
+    at_data: Bilinear
+    step: Floats
+
+    def _means(self, products: Floats) -> Floats:
+        return ((self.at_data.left @ products) * self.at_data.right).sum(axis=-1) / products[
+            ..., 0, :1
+        ]
+
+    def from_products(self, products: Floats, size: Numbers) -> Floats:
+        return self.estimate + self._means(products) @ self.step.T
+
+    def expand(self, products: Floats) -> Expansion:
+        one = np.eye(len(products))[0]
+        bread = np.column_stack([self.step, -self.step @ self._means(products)]) / products[0, 0]
+        return Bilinear(
+            np.vstack([self.at_data.left, one]), np.vstack([self.at_data.right, one]), bread
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredRows:
+    estimate: Floats
+    at_data: Expansion
+    step: Floats
+
+    def _means(self, rows: Floats, weights: Floats) -> Floats:
+        return self.at_data.scores(rows) @ weights / weights.sum()
+
+    def from_rows(self, rows: Floats, weights: Floats, blur: float, guess: Floats | None) -> Floats:
+        return self.estimate + self.step @ self._means(rows, weights)
+
+    def expand(self, rows: Floats, weights: Floats, moments: Floats, blur: float) -> Expansion:
+        return _Centred(self.at_data, self._means(rows, weights), self.step / weights.sum())
+
+
+@dataclass(frozen=True)
+class _Centred:
+    inner: Expansion
+    means: Floats
+    bread: Floats
+
+    def scores(self, rows: Floats) -> Floats:
+        return self.inner.scores(rows) - self.means[:, None]
+
+    def score_slopes(self, rows: Floats, weights: Floats, tangents: Floats, moved: Ints) -> Floats:
+        return self.inner.score_slopes(rows, weights, tangents, moved)
