@@ -141,3 +141,22 @@ model:
 parameters: {base: -1.5, gap: 3, odds: 0.5}
 simulation: {agents: 400}
 """
+
+SAVER = """\
+model:
+  kind: dynamic
+  horizon: 10
+  discount: beta
+  states:
+    assets:
+      grid: {from: 0, to: 20, points: 200}
+      initial: 10
+      next: (1 + r) * (assets - consumption)
+  controls:
+    consumption: {from: 0, to: assets}
+  payoff: log(consumption)
+parameters:
+  beta: 0.95
+  r: {value: 0.03, fixed: true}
+simulation: {agents: 1}
+"""

@@ -1,4 +1,4 @@
-"""Functions that look along an agent's rows. All but the running means are made of lags."""
+"""Functions that look along an agent's rows. All but the running means are made of shifts."""
 
 from functools import reduce
 
@@ -13,22 +13,20 @@ WINDOWS = {"lag": (1, 2), "lead": (1, 2), "mean_over": (3, 3)}
 
 def window(op: str, x: Expr, periods: list[int]) -> Expr:
     if op == "mean_over":
-        values = [_shifted(x, offset) for offset in range(min(periods), max(periods) + 1)]
+        values = [shifted(x, offset) for offset in range(min(periods), max(periods) + 1)]
         count = _sum([node("not", (node("is_missing", (each,)),)) for each in values])
         total = _sum([filled(each, ZERO) for each in values])
         return node("where", (count, node("div", (total, node("max", (count, ONE)))), UNDEFINED))
     offset = (periods or [1])[0] * (1 if op in ("lead", "mean_after") else -1)
-    return node(op, (x, constant(offset))) if op in RUNNING_MEANS else _shifted(x, offset)
+    return node(op, (x, constant(offset))) if op in RUNNING_MEANS else shifted(x, offset)
 
 
 def filled(x: Expr, otherwise: Expr) -> Expr:
     return node("where", (node("is_missing", (x,)), otherwise, x))
 
 
-def _shifted(x: Expr, offset: int) -> Expr:
-    for _ in range(abs(offset)):
-        x = node("lead" if offset > 0 else "lag", (x,))
-    return x
+def shifted(x: Expr, offset: int) -> Expr:
+    return node("shift", (x, constant(offset))) if offset else x
 
 
 def _sum(terms: list[Expr]) -> Expr:

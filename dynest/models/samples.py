@@ -83,11 +83,9 @@ class PanelRows:
 def _moved(panel: Panel, columns: Mapping[str, Floats], name: str, offset: int) -> Floats:
     if offset == 0:
         return columns[name]
-    linked = np.ones(len(panel), dtype=bool)
-    for step in range(min(offset, 0), max(offset, 0)):
-        linked &= np.roll(panel.continues, -step)
-    moved = np.roll(columns[name], -offset).reshape(-1, len(panel))
-    return np.where(linked, moved, np.nan).ravel()
+    rows = panel.rows_at(offset)
+    moved = columns[name].reshape(-1, len(panel)).take(rows, axis=1)
+    return np.where(rows < 0, np.nan, moved).ravel()
 
 
 def blocks_of(panel: Panel) -> Ints | None:

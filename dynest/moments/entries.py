@@ -11,6 +11,7 @@ from dynest.faults import Faults, Place, refusal
 from dynest.formula.expr import ONE, Expr, constant, node
 from dynest.formula.labels import label_code
 from dynest.formula.resolve import FAULTY, Scalar
+from dynest.formula.windows import shifted
 from dynest.models.samples import Design
 from dynest.moments.formulas import Timed, panel_reader, value_text
 from dynest.moments.iterative import Binary, Iterative, Quantiles
@@ -91,7 +92,7 @@ class _Compiler:
         """A formula's values in the rows that pass `where`. Undefined ones are faults."""
         data = self.design.data
         result, passes = (
-            compute(e, data.columns.__getitem__, data.panel.continues, data.panel)
+            compute(e, data.columns.__getitem__, data.panel.rows_at, data.panel)
             for e in (scalar.expr, self.where)
         )
         kept = np.nan_to_num(passes.values) != 0
@@ -126,7 +127,7 @@ class _Compiler:
             scalar = self.scalar(subject, kind)
             statistic, (parts, columns) = Means(), self.categories(scalar, subject)
             if kind == "transitions":
-                by = {f"lag({subject})": Scalar(node("lag", (scalar.expr,)), scalar.labels), **by}
+                by = {f"lag({subject})": Scalar(shifted(scalar.expr, -1), scalar.labels), **by}
         elif section.system:
             subject, (statistic, parts, columns) = (*section.system,), self.system(section.system)
         else:

@@ -8,7 +8,7 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.faults import Faults
 from dynest.formula.evaluate import Program
-from dynest.formula.expr import Expr, node, ordered, variable, variables_of
+from dynest.formula.expr import UNDEFINED, Expr, node, ordered, variable, variables_of
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar, Value, resolve
 from dynest.formula.windows import RUNNING_MEANS
@@ -110,8 +110,12 @@ def _at_offsets(root: Expr, means: dict[tuple[str, Expr], str]) -> Expr:
             new[expr] = variable(f"{name}@{expr.args[1].value:.0f}")
             continue
         args = tuple(new[arg] for arg in expr.args)
-        if expr.op in ("lag", "lead"):
-            new[expr] = moved(args[0], 1 if expr.op == "lead" else -1)
+        if expr.op == "shift":
+            new[expr] = moved(args[0], steps := int(expr.args[1].value))
+            if any(_split(key)[1] * steps > 0 for key in args[0].variables):
+                # Unlike lag(x, 2), lag(lag(x)) needs the row in between.
+                absent = node("is_missing", (variable(f"period@{steps}"),))
+                new[expr] = node("where", (absent, UNDEFINED, new[expr]))
         else:
             new[expr] = (
                 variable(f"{expr.name}@0")

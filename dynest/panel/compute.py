@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynest.arrays import Array, Flags, Floats
+from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.formula.evaluate import describe_operation
 from dynest.formula.expr import Expr, ordered
 from dynest.formula.operations import OPERATIONS
@@ -26,18 +26,21 @@ class Computed:
 
 @np.errstate(all="ignore")
 def compute(
-    root: Expr, column: Callable[[str], Floats], continues: Flags, panel: Panel | None = None
+    root: Expr,
+    column: Callable[[str], Floats],
+    rows_at: Callable[[int], Ints],
+    panel: Panel | None = None,
 ) -> Computed:
-    """`continues` marks the rows whose next row is the same agent one period later. Running means
-    need the `panel` too."""
-    count, nodes = len(continues), ordered([root])
+    """`rows_at` is as a panel's. Running means need the `panel` too."""
+    count, nodes = len(rows_at(0)), ordered([root])
     value: dict[Expr, Floats] = {}
     origin: dict[Expr, Array] = {}  # 1 + the position in `nodes` of what went wrong, or 0
     for position, expr in enumerate(nodes, start=1):
         args, faults = [value[a] for a in expr.args], [origin[a] for a in expr.args]
-        if expr.op in ("lag", "lead"):
-            value[expr] = _shifted(args[0], continues, expr.op, np.nan)
-            origin[expr] = _shifted(faults[0], continues, expr.op, 0)
+        if expr.op == "shift":
+            rows = rows_at(int(expr.args[1].value))
+            value[expr] = np.where(rows < 0, np.nan, args[0][rows])
+            origin[expr] = np.where(rows < 0, 0, faults[0][rows])
             continue
         if expr.op in RUNNING_MEANS:
             assert panel is not None
@@ -76,9 +79,3 @@ def _origin(
     inherited = np.maximum.reduce(faults)
     fresh = ~np.isfinite(result) & np.isfinite(args).all(axis=0)
     return np.where(inherited > 0, inherited, fresh * position)
-
-
-def _shifted(values: Array, continues: Flags, op: str, filler: float) -> Array:
-    if op == "lead":
-        return np.where(continues, np.roll(values, -1), filler)
-    return np.where(np.roll(continues, 1), np.roll(values, 1), filler)

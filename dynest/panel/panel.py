@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -69,6 +69,10 @@ class Panel:
         """Whether the next row is the same agent, one period later."""
         return np.append((np.diff(self.agent) == 0) & (np.diff(self.period) == 1), False)
 
+    @cached_property
+    def rows_at(self) -> Callable[[int], Ints]:
+        return cache(partial(rows_at, self.agent, self.period))
+
     def running_mean(self, values: Floats, offset: int, backwards: bool) -> Floats:
         """Over the agent's known values up to, or from, so many periods later. `values` may hold
         several copies of the rows."""
@@ -103,6 +107,17 @@ class Panel:
             return f"{self.describe(row)}: {problem if isinstance(problem, str) else problem(row)}"
 
         return row_faults(self.file, self.lines, rows, message, hint)
+
+
+def rows_at(agent: Ints, period: Array, offset: int) -> Ints:
+    """For sorted rows, the agent's row so many periods later; -1 if there is none."""
+    found, rows = np.full(len(agent), -1), np.arange(len(agent))
+    for distance in range(1, min(abs(offset), len(agent) - 1) + 1):
+        early, late = slice(None, -distance), slice(distance, None)
+        linked = (agent[early] == agent[late]) & (period[late] - period[early] == abs(offset))
+        here, there = (early, late) if offset > 0 else (late, early)
+        np.copyto(found[here], rows[there], where=linked)
+    return found
 
 
 def row_faults(

@@ -1,5 +1,8 @@
 """Apply a spec's `data` section to its file."""
 
+from collections.abc import Callable
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +16,7 @@ from dynest.formula.windows import WINDOWS
 from dynest.panel.columns import FileColumns, cell_text
 from dynest.panel.compute import Computed, compute
 from dynest.panel.files import DataFile, read_file
-from dynest.panel.panel import Column, Panel, Wanted, row_faults
+from dynest.panel.panel import Column, Panel, Wanted, row_faults, rows_at
 from dynest.runtime.journal import Journal
 from dynest.spec.formulas import FormulaReader, Site
 from dynest.spec.sections import DataSection
@@ -81,7 +84,7 @@ class _Builder:
         self.reader = FormulaReader(spec, columns, self.faults, "file")
         self.file = str(columns.file.path)
         self.order: Ints = np.arange(len(columns.file.frame))
-        self.continues: Flags = np.zeros(len(self.order), dtype=bool)
+        self.rows_at: Callable[[int], Ints] = lambda _: np.full(len(self.order), -1)
 
     def panel(self, wanted: Wanted) -> Panel:
         settings = {key: self.setting(key) for key in ("period", "where", "weight")}
@@ -92,7 +95,7 @@ class _Builder:
         period = self.compute(settings["period"]).values if settings["period"] else agent * 0.0
         self.order = np.lexsort((period, agent))
         agent, period = agent[self.order], period[self.order]
-        self.continues[:-1] = (np.diff(agent) == 0) & (np.diff(period) == 1)
+        self.rows_at = cache(partial(rows_at, agent, period))
         kept = self.kept(settings["where"])
         self.check_keys(ids, agent, period, kept)
         self.faults.raise_any()
@@ -194,7 +197,7 @@ class _Builder:
         def column(name: str) -> Floats:
             return self.columns[name].values[self.order]
 
-        return compute(scalar.expr, column, self.continues)
+        return compute(scalar.expr, column, self.rows_at)
 
     def kept(self, where: Scalar | None) -> Flags:
         if where is None:

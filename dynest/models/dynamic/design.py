@@ -319,21 +319,19 @@ class DynamicDesign:
             }
             agent = agents[links["unit"]]
             row = row_of_slot[self.calendar.offset[agent] + columns[PERIOD].astype(np.int64)]
-            kept = np.flatnonzero(row >= 0)
-            columns.update(
-                {
-                    name: np.where(blank[row], np.nan, columns[name])
-                    for name, blank in blanks.items()
-                }
-            )
+            in_gap = row < 0
+            for name, column in columns.items():
+                blank = in_gap | blanks[name][row] if name in blanks else in_gap
+                columns[name] = np.append(np.where(blank, np.nan, column), np.nan)
+            unit = unit_of_agent[agent] if blocks is None else blocks[row]
             return Arcs(
                 unit_of_agent if blocks is None else self.data.unit_of_agent,
-                np.append(unit_of_agent[agent[kept]] if blocks is None else blocks[row[kept]], 0),
-                np.append(links["source"][kept], -1),
-                np.append(links["target"][kept], -1),
-                np.append(links["chance"][kept], 1.0),
-                np.append(links["mass"][kept] / (count if single else 1), 0.0),
-                {name: np.append(column[kept], np.nan) for name, column in columns.items()},
+                np.append(np.where(in_gap, -1, unit), -1),
+                np.append(links["source"], -1),
+                np.append(links["target"], -1),
+                np.append(links["chance"], 1.0),
+                np.append(links["mass"] / (count if single else 1), 0.0),
+                columns,
                 limit,
             )
 

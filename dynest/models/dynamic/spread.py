@@ -41,13 +41,14 @@ class Particles:
 
 @dataclass(frozen=True)
 class Arcs:
-    """Those in periods that the data have. `source` and `target` number the particles.
+    """Those in the data's gaps are blank links. `source` and `target` number the particles.
 
     The last arc is a blank that stands where a chain runs off the panel.
     """
 
     unit_of_agent: Ints
     unit: Ints
+    """-1 in a gap."""
     source: Ints
     target: Ints
     chance: Floats
@@ -63,8 +64,8 @@ class Arcs:
         return self._windows[lags, leads]
 
     def _chains(self, lags: int, leads: int) -> Window:
-        blank = len(self.unit) - 1
-        chain, chance, mass = {0: np.arange(blank)}, self.chance[:-1], self.mass[:-1]
+        blank, own = len(self.unit) - 1, np.flatnonzero(self.unit >= 0)
+        chain, chance, mass = {0: own}, self.chance[own], self.mass[own]
         for offset in (*range(1, leads + 1), *range(-1, -lags - 1, -1)):
             near, far = (self.target, self.source) if offset > 0 else (self.source, self.target)
             rows, linked = self._join(near[chain[offset - np.sign(offset)]], far[:-1])
