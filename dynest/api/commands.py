@@ -59,7 +59,9 @@ def check(
             for each in ("smm", "indirect"):
                 reasons[each].append(Fault("the spec has no 'moments'"))
         estimators = {
-            name: "; ".join(f.message for f in found) or None for name, found in reasons.items()
+            name: "; ".join(f.message.removeprefix("this method does not apply: ") for f in found)
+            or None
+            for name, found in reasons.items()
         }
         return Checked(size, estimators, tuple(run.journal.warnings))
 

@@ -126,7 +126,11 @@ class _Resolver:
         if self.file:
             hint = suggestion(step.text, self.scope.names(), "The file has:")
             raise _fault(step, f"unknown column '{step.text}'", hint)
-        hint = suggestion(step.text, self.scope.names()) or "If it is a label, put it in quotes."
+        otherwise = "If it is a label, put it in quotes."
+        hint = (
+            suggestion(step.text, self.scope.names(), f"{otherwise} There are:" * self.data)
+            or otherwise
+        )
         raise _fault(step, f"unknown name '{step.text}'", hint)
 
     def check_call(self, step: Step) -> None:

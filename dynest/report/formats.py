@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from dynest.results import Results
@@ -128,7 +129,10 @@ def sections(results: Results) -> Iterator[Section]:
         note = (
             "Evenly spaced rows of solution.csv." if len(tables["solution"]) > _ROWS_SHOWN else ""
         )
-        yield Section("Solution", note, *preview(tables["solution"], _ROWS_SHOWN))
+        # A whole step could land on the same state in every period.
+        spread = np.linspace(0, len(tables["solution"]) - 1, _ROWS_SHOWN).round().astype(int)
+        shown = tables["solution"].iloc[np.unique(spread)]
+        yield Section("Solution", note, *preview(shown, _ROWS_SHOWN))
     if tests := results.summary.get("tests"):
         rows = [
             [name, f"{t['statistic']:.2f}", str(t["df"]), f"{t['p_value']:.3f}"]

@@ -108,3 +108,17 @@ def simulate(p, rng, periods=4000):
     data = pd.DataFrame(dynest.simulate(own(code, {"period": range(4000), "y": 0})).tables["panel"])
     results = dynest.estimate(own(code, data.drop(columns="id"), simulation=None))
     assert results.parameters.loc["mu", "se"] == pytest.approx(2 / 0.2 / np.sqrt(4000), rel=0.3)
+
+
+def test_the_data_give_the_sizes_and_the_covariates(own):
+    assert dynest.estimate(own(simulation=None)).status == "converged"
+    code = """\
+def simulate(p, rng, agents, periods, data):
+    noise = rng.normal(size=agents * periods)
+    return data.assign(y=p["mu"] * data["x"] + p["sd"] * noise)
+"""
+    x, noise = np.random.default_rng(1).normal(size=(2, 900))
+    data = {"id": np.arange(900) // 3, "period": np.arange(900) % 3, "x": x, "y": 2 * x + noise}
+    moments = [{"ols": "y", "regressors": "x", "residual_sd": True}]
+    table = dynest.estimate(own(code, data, simulation=None, moments=moments)).parameters
+    assert table.loc["mu", "estimate"] == pytest.approx(np.polyfit(x, data["y"], 1)[0], abs=0.03)

@@ -245,3 +245,52 @@ def test_faults_are_explained(settings, expected, refused):
 def test_likelihoods_are_refused_with_the_way_out(method, refused):
     data = {"assets": [10], "consumption": [1]}
     assert "'method: smm'" in refused(SAVER, data, estimator={"method": method})
+
+
+@pytest.mark.parametrize(
+    "idle", ["consumption == 0", "not consumption", "0.3 + consumption == 0.3"]
+)
+def test_a_fixed_cost_of_adjusting_equals_two_choices(idle, load):
+    firm = {
+        "model__states__assets": {"grid": {"from": 1, "to": 12, "points": 23}, "initial": 5},
+        "model__states__assets__next": "max(0.9 * assets + consumption, 1)",
+        "model__controls__consumption": {"from": -0.7, "to": "12 - 0.9 * assets"},
+    }
+    profit = "sqrt(assets) - consumption - consumption^2 / assets"
+    one = solved(load(SAVER, **firm, model__payoff=f"{profit} - 0.1 * (1 - ({idle}))"), "search")
+    firm["model__controls__consumption"] = {"from": "-0.7 * act", "to": "(12 - 0.9 * assets) * act"}
+    choices = {"wait": {"payoff": profit}, "act": {"payoff": f"{profit} - 0.1"}}
+    two = solved(load(SAVER, **firm, model__payoff=None, model__choices=choices), "search")
+    assert 0.1 < (one["consumption"] == 0).mean() == two["p_wait"].mean() < 0.9
+    np.testing.assert_allclose(one["value"], two["value"], atol=1e-8)
+
+
+def test_a_floor_under_next_periods_means_matches_brute_force(load):
+    law = "max(0.8, 1.03 * (assets - consumption) + 0.1)"
+    spec = load(SAVER, model__horizon=2, model__states__assets__next=law)
+    table, saved = (
+        solved(spec, "search").query("period == 0 and assets > 0"),
+        np.arange(0, 20, 1e-3),
+    )
+    spent = np.maximum(table["assets"].to_numpy()[:, None] - saved, 1e-12)
+    best = (np.log(spent) + 0.95 * np.log(np.maximum(0.8, 1.03 * saved + 0.1))).argmax(axis=1)
+    np.testing.assert_allclose(table["consumption"], table["assets"] - saved[best], atol=4e-3)
+
+
+def test_a_bequest_is_the_same_as_a_product_or_a_condition(load):
+    bequest = "2 * (assets - consumption)^-1 / -1"
+    tables = [
+        solved(load(SAVER, model__payoff=f"-1 / consumption + {x}"), "endogenous grid")
+        for x in (f"(period == 9) * {bequest}", f"where(period == 9, {bequest}, 0)")
+    ]
+    np.testing.assert_allclose(*tables)
+
+
+@METHODS
+def test_income_that_can_be_negative_is_refused(settings, method, refused):
+    model = {
+        "events": {"e": {"sd": 0.4}},
+        "states": {"assets": {"initial": 1, "next": "assets - consumption + 1 + e"}},
+    }
+    message = refused(SAVER, command=dynest.simulate, model=model, **settings)
+    assert "whatever an agent does at period 0, assets = 1, some run of events" in message

@@ -14,6 +14,7 @@ from dynest.faults import counted
 from dynest.formula.calculus import derivative
 from dynest.formula.evaluate import Program
 from dynest.formula.operations import Numbers
+from dynest.models.continuous.breaks import Breaks
 from dynest.models.continuous.endogenous import EndogenousRule
 from dynest.models.continuous.layout import solid
 from dynest.models.continuous.plan import Plan, as_sites
@@ -62,7 +63,7 @@ def accuracy(plan: Plan, journal: Journal) -> Output:
 
 
 def _euler_errors(plan: Plan) -> Iterator[tuple[int, Floats]]:
-    """By period, for agents whose control is inside its range."""
+    """By period, for agents whose control is inside its range and not at a break."""
     problem, horizon = plan.problem, plan.structure.horizon
     conditions = [_Condition(plan, choice) for choice in range(len(plan.structure.alternatives))]
     for layer, bindings in plan.watched:
@@ -88,12 +89,18 @@ class _Condition:
         marginal = derivative(plan.structure.alternatives[choice].payoff, CONTROL)
         self.own = Program([marginal, derivative(marginal, CONTROL)])
         self.ends, self.ahead = Program(problem.ends(choice)), Program(problem.ahead(choice))
+        self.breaks = Breaks(
+            problem, [plan.structure.alternatives[choice].payoff, *self.ahead.outputs]
+        )
         self.growth = Program([derivative(problem.ahead(choice)[1], CONTROL)])
 
     def errors(self, bindings: dict[str, Numbers], following: Rule) -> Floats:
         low, high = self.ends(bindings)
         share = (bindings[CONTROL] - low) / (high - low)
-        if not (inside := np.minimum(share, 1 - share) > _AT_AN_END).any():
+        inside = np.minimum(share, 1 - share) > _AT_AN_END
+        for point in self.breaks(bindings, low, high):
+            inside &= np.abs(bindings[CONTROL] - point) > _AT_AN_END * (high - low)
+        if not inside.any():
             return np.zeros(0)
         bindings = _rows(bindings, inside)
         (low, high), control = self.ends(bindings), bindings[CONTROL]

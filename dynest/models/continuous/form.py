@@ -17,8 +17,9 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.formula.calculus import derivative, jumps_in
 from dynest.formula.evaluate import Program, evaluate
-from dynest.formula.expr import ONE, Expr, apply, substitute, total, variable, variables_of
+from dynest.formula.expr import ONE, Expr, apply, ordered, substitute, total, variable, variables_of
 from dynest.formula.operations import Numbers
+from dynest.models.continuous.breaks import KINKS
 from dynest.models.continuous.lattice import Lattice
 from dynest.models.continuous.problem import Problem
 from dynest.models.dynamic.structure import CONTROL, PERIOD
@@ -72,7 +73,8 @@ def form_of(lattice: Lattice) -> Form | None:
 
 
 def _is_separate(problem: Problem) -> bool:
-    """Whether the main state and the control are absent where they must be, and cause no jumps."""
+    """Whether the main state and the control are absent where they must be, and cause no jumps
+    or kinks. A floor under next period's means makes the marginal value jump."""
     structure, own = problem.structure, {problem.main, CONTROL}
     absent = [*structure.family_settings, *(each.probability for each in problem.offers)]
     absent += [
@@ -84,6 +86,7 @@ def _is_separate(problem: Problem) -> bool:
         chance, law, *others = problem.ahead(choice)
         absent += [each.available, chance, *others]
         smooth += [each.payoff, law, *problem.ends(choice)]
+    absent += [expr for expr in ordered(smooth) if expr.op in KINKS and CONTROL in expr.variables]
     return own.isdisjoint(variables_of(absent) | jumps_in(smooth))
 
 
@@ -100,6 +103,8 @@ def _terms(payoff: Expr) -> Iterator[Expr]:
             )
         elif expr.op == "mul" and any(steady):
             pending.append((expr.args[steady.index(False)], factor * expr.args[steady.index(True)]))
+        elif expr.op == "div" and steady[1]:
+            pending.append((expr.args[0], factor / expr.args[1]))
         elif expr.op == "where" and steady[0]:
             taken = apply("ne", expr.args[0], 0)
             pending += zip(expr.args[1:], (factor * taken, factor * (1 - taken)), strict=True)

@@ -59,6 +59,12 @@ class ContinuousWorkshop(Workshop):
     def used_settings(self) -> dict[str, tuple[object, str]]:
         problem = self.problem
         ahead = problem.roles.looks_ahead
+        for own in (state.variable for state in self.structure.states if state.grid):
+            if own.key not in problem.grids:
+                self.journal.warn(
+                    f"No choice depends on '{own.name}', so its grid has no effect and does not"
+                    " bound it."
+                )
         by_rule = problem.normal_events or (problem.normals and not problem.uses_draws)
         return {
             **super().used_settings(),

@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import cast
 
 import numpy as np
 
 from dynest.arrays import Array, Floats, Ints
-from dynest.faults import InfeasibleError
+from dynest.faults import Fault, InfeasibleError
 from dynest.formula.evaluate import Bindings, Program
 from dynest.formula.operations import Numbers
 from dynest.models.continuous.layout import Sites
 from dynest.models.continuous.problem import Problem
-from dynest.models.continuous.rule import Rule
+from dynest.models.continuous.rule import Options, Rule
 from dynest.models.dynamic.recorder import Tick
 from dynest.models.dynamic.simulate import Simulator, Step
 from dynest.models.dynamic.structure import CONTROL, PERIOD
@@ -85,7 +85,8 @@ class Plan:
         values, controls = np.zeros(shape), np.zeros(shape)
 
         def work(agents: slice) -> None:
-            found = rule.options(sites.part(agents))
+            found = rule.options(part := sites.part(agents))
+            self._refuse_the_doomed(part, found)
             values[:, agents], controls[:, agents] = (
                 found.rankable()[0][..., 0, 0],
                 found.controls[..., 0, 0],
@@ -94,6 +95,25 @@ class Plan:
         if self.structure.control or len(values) > 1:
             run_each(work, sites.spans(4 * rule.cells_a_site))
         return Prospects(values, controls, self.problem.tastes(bindings))
+
+    def _refuse_the_doomed(self, sites: Sites, found: Options) -> None:
+        """Those with nothing to spend have no choice to get wrong."""
+        doomed = ((found.values == -np.inf) | (found.slopes == np.inf)).all(axis=0)
+        if not (self.structure.control and doomed.any()):
+            return
+        limits = [self.problem.limits(n, sites) for n in range(len(found.values))]
+        doomed &= reduce(np.logical_or, (may & (high > low) for may, low, high in limits))
+        if doomed.any():
+            where = self.problem.describe(first_point(sites.bindings, doomed))
+            message = (
+                f"whatever an agent does{where}, some run of events is worth minus infinity or"
+                f" leaves '{self.structure.control.name}' no range"
+            )
+            hint = (
+                "Can income be negative, or debt too large to repay? Quadrature reaches up to 6.4"
+                " s.d. of a normal event, so write income as exp(e), or bound it with max."
+            )
+            raise InfeasibleError(Fault(message, self.structure.control.place, hint))
 
     def move(self, layer: int, positions: Array, branch: Branch, bindings: Bindings) -> Array:
         self.mover.checks().enforce(bindings, describe=self.structure.describe)

@@ -252,7 +252,10 @@ class Problem:
                 f"{',' if where else ' at'} {control.name} = {point[CONTROL]:.6g}, inside its range"
                 f" of {low:.6g} to {high:.6g}"
             )
-            hint = f"Narrow the range of '{control.name}' to where the formula is defined."
+            hint = (
+                f"Narrow the range of '{control.name}' to where the formula is defined, or guard it"
+                " with where()."
+            )
         if not evaluate(each.payoff, point) < np.inf:
             title = f"the payoff of '{each.name}'" if each.name else "the payoff"
             message = (

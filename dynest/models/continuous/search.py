@@ -1,8 +1,8 @@
 """Find the control by search, which needs nothing of the model's form.
 
 The whole range is scanned, every promising peak is refined by Chandrupatla's method, and the best
-of those and of the two ends is taken. The value function has no kinks between or at its knots, so
-the control does not stick to them.
+of those, the two ends and the breaks is taken. The value function has no kinks between or at its
+knots, so the control does not stick to them.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +15,7 @@ from dynest.formula.evaluate import Program
 from dynest.formula.expr import Expr, variables_of
 from dynest.formula.operations import Numbers
 from dynest.formula.split import hoist
+from dynest.models.continuous.breaks import Breaks
 from dynest.models.continuous.layout import Sites
 from dynest.models.continuous.problem import Problem
 from dynest.models.continuous.rule import Option, Rule, weighted
@@ -26,6 +27,7 @@ SCAN_POINTS = 20
 _MOST_PEAKS = 3
 _BESIDE_AN_END = 1e-7
 _TOLERANCES = {"xatol": 1e-9, "xrtol": 0.0, "frtol": 2e-16}
+_A_GAIN = 1e-14
 _ROWS = "rows"
 
 
@@ -43,7 +45,7 @@ class Objective:
         )
         self.steady, self.program = Program(self.parts.values()), Program(light)
         self.inputs = variables_of(light) - {CONTROL}
-        self.chance = Program(roots[1:2])
+        self.chance, self.breaks = Program(roots[1:2]), Breaks(problem, roots)
 
 
 class Searcher:
@@ -74,32 +76,39 @@ class SearchRule(Rule):
             return values, 0.0, 0.0
         live = np.flatnonzero(np.broadcast_to(allowed, sites.shape))
         flat = {key: _flat(x, sites, live) for key, x in bindings.items()}
-        low, high = (
-            _flat(np.broadcast_to(x, sites.shape), sites, live, True)[:, 0] for x in (low, high)
-        )
+
+        def by_row(x: Numbers) -> Floats:
+            return _flat(np.broadcast_to(x, sites.shape), sites, live, True)[:, 0]
+
+        breaks = [*map(by_row, objective.breaks(sites.bindings, low, high))]
+        low, high = by_row(low), by_row(high)
 
         def control(shares: Floats, rows: Ints) -> Floats:
             return np.where(shares == 1, high[rows], low[rows] + shares * (high[rows] - low[rows]))
 
-        def worth(shares: Floats, rows: Ints) -> Floats:
+        def worth(controls: Floats, rows: Ints) -> Floats:
             own = {key: x[rows] if np.ndim(x) == 3 and len(x) > 1 else x for key, x in flat.items()}
-            own[CONTROL] = controls = control(shares, rows)[:, None]
-            values = np.broadcast_to(self._worth(objective, own), controls.shape)[:, 0]
+            found = self._worth(objective, {**own, CONTROL: controls[:, None]})
+            values = np.broadcast_to(found, controls[:, None].shape)[:, 0]
             if (broken := ~(values < np.inf)).any():
-                if (inside := broken & (shares > 0) & (shares < 1) & (high > low)[rows]).any():
+                if (inside := broken & (controls > low[rows]) & (controls < high[rows])).any():
                     row, column = np.argwhere(inside)[0]
                     marked = np.arange(np.prod(sites.shape)).reshape(sites.shape) == live[rows[row]]
-                    point = {
-                        **first_point(sites.bindings, marked),
-                        CONTROL: controls[row, 0, column],
-                    }
+                    point = {**first_point(sites.bindings, marked), CONTROL: controls[row, column]}
                     raise self.problem.undefined(choice, point)
                 values = np.where(broken, -np.inf, values)
             return values
 
         everyone, found = np.arange(len(live)), np.zeros((2, np.prod(sites.shape)))
-        shares, found[0, live] = _best(worth, self.searcher.scan, everyone)
-        found[1, live] = control(shares[:, None], everyone)[:, 0]
+        shares, best = _best(
+            lambda x, rows: worth(control(x, rows), rows), self.searcher.scan, everyone
+        )
+        chosen = control(shares[:, None], everyone)[:, 0]
+        for each in breaks:
+            values = worth(each, everyone)[:, 0]
+            better = values > best + _A_GAIN * np.abs(values)
+            best, chosen = np.where(better, values, best), np.where(better, each[:, 0], chosen)
+        found[:, live] = best, chosen
         return found[0].reshape(sites.shape), found[1].reshape(sites.shape), 0.0
 
     def _prepared(

@@ -87,6 +87,19 @@ class PythonDesign:
     def _compare_shapes(self, sample: Pooled, names: frozenset[str]) -> None:
         """Moments that pool periods are only comparable between panels of one shape."""
         both = (self.data, sample)
+        for name in sorted(names):
+            real, simulated = (np.isnan(x.columns[name]).mean() for x in both)
+            if simulated > real + 0.1:
+                self.journal.warn(
+                    f"'{name}' is missing or NaN in {simulated:.0%} of the simulated rows, and in"
+                    f" {real:.0%} of the data's. Moments leave those rows out."
+                )
+        if len(sample.panel) < len(self.data.panel) / 2:
+            self.journal.warn(
+                f"A simulated sample has {len(sample.panel):,} rows and the data have"
+                f" {len(self.data.panel):,}, which widens the standard errors. Name 'agents' and"
+                " 'periods' among your function's arguments."
+            )
         real, simulated = (len(x.panel) / len(x.panel.ids) for x in both)
         if min(real, simulated) < 100 and abs(simulated / real - 1) > 0.1:
             self.journal.warn(

@@ -18,11 +18,13 @@ from dynest.models.python.samples import panel_of
 from dynest.models.samples import Lives
 from dynest.models.variables import shown
 from dynest.panel.panel import Panel, Wanted
+from dynest.panel.read import build_panel, has_data, open_data
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import stream
+from dynest.spec.sections import DataSection
 from dynest.spec.spec import Spec
 
-_REGIME_ROWS = 100_000
+_REGIME_ROWS, _USUAL_AGENTS = 100_000, 1000
 
 
 class PythonModel:
@@ -45,6 +47,12 @@ class PythonModel:
     def _sampler(self, panel: Panel | None) -> Sampler:
         simulation = self.spec.document.simulation
         offered: dict[str, Any] = {"agents": simulation.agents, "periods": simulation.periods}
+        needed = [key for key in self.function.required if offered.get(key, 0) is None]
+        if panel is None and "periods" in needed:
+            message = f"'{self.function.name}' takes 'periods', but there are no data to give them"
+            raise refusal(message, self.function.place, "Set simulation.periods, or pass --data.")
+        if "agents" in needed:
+            offered["agents"] = _USUAL_AGENTS
         if panel is not None:
             offered = {"agents": len(panel.ids), "periods": int(np.ptp(panel.period)) + 1}
         frame = pd.DataFrame(_table(panel)) if panel and "data" in self.function.keywords else None
@@ -57,15 +65,31 @@ class PythonModel:
         return draw
 
     @cached_property
+    def _whole_data(self) -> Panel | None:
+        """Every column of the file, if the function cannot be called without knowing the data."""
+        simulation, keywords = self.spec.document.simulation, self.function.keywords
+        lacks_periods = "periods" in self.function.required and simulation.periods is None
+        if not (has_data(self.spec) and (lacks_periods or "data" in keywords)):
+            return None
+        file, section = open_data(self.spec), self.spec.document.data or DataSection()
+        names = [name for name in file.frame.columns if name.casefold() not in ("id", "period")]
+        is_series = section.period is not None or len(names) < len(file.frame.columns)
+        wanted = Wanted((*names, *section.columns), frozenset(), frozenset(), is_series)
+        return build_panel(self.spec, file, wanted, Journal())
+
+    @cached_property
     def _example(self) -> Panel:
-        return self._sampler(None)(self.parameters.values, "simulate", 0)
+        return self._sampler(self._whole_data)(self.parameters.values, "simulate", 0)
 
     @property
     def wanted(self) -> Wanted:
         columns = self._example.columns
         labels = frozenset().union(*(each.labels or () for each in columns.values()))
         is_series = len(self._example.ids) == 1
-        return Wanted(tuple(columns), labels, frozenset(["id", "period", *columns]), is_series)
+        given = self._whole_data.columns if self._whole_data else {}
+        return Wanted(
+            tuple({**columns, **given}), labels, frozenset(["id", "period", *columns]), is_series
+        )
 
     def obstacles(self, capability: Capability) -> list[Fault]:
         message = "this method does not apply: a model of 'kind: python' can only be simulated"

@@ -39,6 +39,10 @@ class UserFunction:
         self.digest = hashlib.sha256(source + self.name.encode()).hexdigest()
         self.function = self._found_in(self._module(source))
         self.keywords = self._keywords()
+        arguments = inspect.signature(self.function).parameters
+        self.required = [
+            k for k in self.keywords if arguments[k].default is inspect.Parameter.empty
+        ]
 
     def _module(self, source: bytes) -> ModuleType:
         """It is run once in a process, for each place and content."""
@@ -80,11 +84,10 @@ class UserFunction:
 
     def __call__(self, values: Floats, random: np.random.Generator, offered: dict[str, Any]) -> Any:
         """A keyword that has nothing to give keeps the function's own default."""
-        defaults = inspect.signature(self.function).parameters
         keywords = {
             name: offered.get(name)
             for name in self.keywords
-            if offered.get(name) is not None or defaults[name].default is inspect.Parameter.empty
+            if offered.get(name) is not None or name in self.required
         }
         with self._blamed(InfeasibleError):
             return self.function(self._by_group(values), random, **keywords)
