@@ -4,7 +4,7 @@ import numpy as np
 
 from dynest.models.build import build_model
 from dynest.optimize.coordinates import Coordinates
-from dynest.panel.read import build_panel, open_data
+from dynest.panel.read import read_panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 
@@ -18,7 +18,7 @@ def assert_exact_gradient(spec, step=1e-5):
     with numerical_work():
         journal = Journal()
         model = build_model(spec, journal)
-        likelihood = model.likelihood(build_panel(spec, open_data(spec), model.wanted, journal))
+        likelihood = model.likelihood(read_panel(spec, model.wanted, journal))
         coordinates = Coordinates(model.parameters, model.parameters.values)
         x, values = coordinates.start, model.parameters.values
         exact = likelihood.scores(values).gradient @ coordinates.jacobian(x)

@@ -8,7 +8,7 @@ from measure import answer, median_seconds
 
 import dynest
 from dynest.models.build import build_model
-from dynest.panel.read import build_panel, open_data
+from dynest.panel.read import read_panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 
@@ -26,7 +26,7 @@ dynest.simulate(dynest.load(path, set=settings)).tables["panel"].to_csv("reports
 spec, journal = dynest.load(path, set=settings, data="reports.csv"), Journal()
 with numerical_work():
     model = build_model(spec, journal)
-    likelihood = model.histories(build_panel(spec, open_data(spec), model.wanted, journal))
+    likelihood = model.histories(read_panel(spec, model.wanted, journal))
     likelihood.scores(values := model.parameters.values)
     seconds = median_seconds(lambda: likelihood.scores(values), 3)
     tracemalloc.start()

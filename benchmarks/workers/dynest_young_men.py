@@ -6,7 +6,7 @@ from pathlib import Path
 from measure import answer, median_seconds, peak_bytes, timed
 
 from dynest.models.build import build_model
-from dynest.panel.read import build_panel, open_data
+from dynest.panel.read import read_panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 from dynest.spec.load import load_spec
@@ -15,7 +15,7 @@ from dynest.spec.load import load_spec
 def set_up():
     spec, journal = load_spec(Path(sys.argv[1])), Journal()
     model = build_model(spec, journal)
-    panel = build_panel(spec, open_data(spec), model.wanted, journal)
+    panel = read_panel(spec, model.wanted, journal)
     return model.likelihood(panel), model.parameters
 
 

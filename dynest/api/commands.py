@@ -48,6 +48,7 @@ def check(
         }
         if panel is not None:
             size |= {"n_agents": len(panel.ids), "n_observations": len(panel)}
+            size |= {"n_left_out": panel.n_left_out} if panel.n_left_out else {}
         reasons = {name: method.obstacles(run.model) for name, method in METHODS.items()}
         name = run.spec.document.estimator.method
         if panel is not None and not reasons[name]:

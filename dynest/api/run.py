@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -16,7 +17,7 @@ from dynest.faults import refusal
 from dynest.models.build import build_model
 from dynest.models.protocols import HasCode, Output
 from dynest.panel.panel import Panel
-from dynest.panel.read import build_panel, has_data, open_data
+from dynest.panel.read import has_data, read_panel
 from dynest.results import Results, Status, parameter_table
 from dynest.runtime.journal import Journal, Progress
 from dynest.runtime.threads import numerical_work
@@ -39,6 +40,7 @@ class Run:
         self.spec = spec
         self.journal = journal
         self.hashes = {"spec": spec.digest()}
+        self.data: dict[str, Any] = {}
         journal.seconds.update(read=0.0, build=0.0, compile=0.0)
         journal.warnings += spec.warnings
         with journal.timing("build"):
@@ -48,8 +50,13 @@ class Run:
 
     def panel(self) -> Panel:
         with self.journal.timing("read"):
-            panel = build_panel(self.spec, open_data(self.spec), self.model.wanted, self.journal)
+            panel = read_panel(self.spec, self.model.wanted, self.journal)
         self.hashes["data"] = panel.digest
+        self.data = {
+            "file": Path(panel.file).name,
+            "rows_used": len(panel),
+            "rows_left_out": panel.n_left_out,
+        }
         return panel
 
     def population(self) -> Panel | None:
@@ -79,6 +86,7 @@ class Run:
             tables["covariance"] = pd.DataFrame(covariance, index=names, columns=list(names))
         provenance = {
             "hashes": self.hashes,
+            **({"data": self.data} if self.data else {}),
             "libraries": _libraries(),
             "kernels_compiled": journal.kernels_compiled,
         }

@@ -7,15 +7,18 @@ from functools import lru_cache
 from typing import Literal
 
 MAX_NESTING = 100
+MAX_LENGTH = 1_000_000
 KEYWORDS = frozenset({"and", "or", "not"})
 NAME = re.compile(r"[^\W\d]\w*")
 
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-      | (?P<name>[^\W\d]\w*) | (?P<column>`[^`]+`) | (?P<label>'[^']*'|"[^"]*")
-      | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>()\[\],])""",
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
+      | (?P<name>[^\W\d]\w*) | (?P<column>`[^`]+`)
+      | (?P<label>'[^']*'|"[^"]*"|[‘’][^‘’']*[’']|[“„”][^“”"]*[”“"])
+      | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>()\[\],−–×·≤≥≠])""",
     re.VERBOSE,
 )
+_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 _INFIX = {
@@ -35,10 +38,8 @@ _HINTS = {
     "|": "Write 'or'.",
     "!": "Write 'not'.",
     "%": "For a remainder, write x - n * floor(x / n).",
-    "'": "The label has no closing quote.",
-    "\N{MINUS SIGN}": "Type a plain hyphen for minus.",
-    "\N{EN DASH}": "Type a plain hyphen for minus.",
-    **dict.fromkeys("‘’“”", "Type plain quotes."),
+    "\N{EM DASH}": "Type a plain hyphen for minus.",
+    **dict.fromkeys("'\"‘’“”", "The label has no closing quote."),
 }
 
 StepKind = Literal["number", "label", "name", "operator", "call", "list", "index"]
@@ -73,6 +74,8 @@ class _Token:
 
 @lru_cache(maxsize=4096)
 def parse(text: str) -> tuple[Step, ...]:
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(f"more than {MAX_LENGTH:,} characters", 0, 1)
     parser = _Parser(_tokens(text))
     parser.expression(0)
     parser.expect("")
@@ -99,7 +102,8 @@ def _tokens(text: str) -> list[_Token]:
             hint = _HINTS.get(character, "")
             raise FormulaError(f"unexpected {character!r}", position, position + 1, hint)
         kind = "symbol" if match.group() in KEYWORDS else str(match.lastgroup)
-        tokens.append(_Token(kind, match.group(), position, match.end()))
+        typed = match.group().translate(_TYPESET) if kind in ("symbol", "number") else match.group()
+        tokens.append(_Token(kind, typed, position, match.end()))
         position = match.end()
     return [*tokens, _Token("end", "", max(0, len(text) - 1), len(text))]
 

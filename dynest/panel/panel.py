@@ -56,6 +56,10 @@ class Panel:
     columns: Mapping[str, Column]
     is_sample: bool = False
     """Whether a study simulated it."""
+    n_left_out: int = 0
+    """The rows of the file that the data's `where` did not keep."""
+    suspicion: str = ""
+    """What may lie behind any fault in its rows."""
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -106,6 +110,7 @@ class Panel:
         def message(row: int) -> str:
             return f"{self.describe(row)}: {problem if isinstance(problem, str) else problem(row)}"
 
+        hint = f"{hint} {self.suspicion}".strip()
         return row_faults(self.file, self.lines, rows, message, hint)
 
 

@@ -1,6 +1,7 @@
 """Apply a spec's `data` section to its file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -8,18 +9,20 @@ import pandas as pd
 
 from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import Fault, Faults, InputError, Place, counted, listing, refusal, suggestion
-from dynest.formula.expr import Expr, ordered
+from dynest.formula.expr import Expr, ordered, variables_of
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar
 from dynest.formula.syntax import mentioned
 from dynest.formula.windows import WINDOWS
-from dynest.panel.columns import FileColumns, cell_text
+from dynest.panel.codes import likely_codes
+from dynest.panel.columns import FileColumns
 from dynest.panel.compute import Computed, compute
-from dynest.panel.files import DataFile, read_file
+from dynest.panel.files import read_file
 from dynest.panel.panel import Column, Panel, Wanted, row_faults, rows_at
+from dynest.panel.source import DataFile, Request, cell_text, folded
 from dynest.runtime.journal import Journal
+from dynest.spec.data import OTHER_COLUMNS, DataSection
 from dynest.spec.formulas import FormulaReader, Site
-from dynest.spec.sections import DataSection
 from dynest.spec.spec import Spec
 
 _LARGEST_PERIOD = 2**53
@@ -29,29 +32,36 @@ def has_data(spec: Spec) -> bool:
     return spec.document.data is not None and spec.document.data.file is not None
 
 
-def open_data(spec: Spec) -> DataFile:
+def open_data(spec: Spec, wanted: Wanted) -> DataFile:
     section = spec.document.data
     if section is None or section.file is None:
         hint = "Pass --data FILE, or name a file under 'data'. 'dynest simulate' can write one."
         raise refusal("there are no data", Place(str(spec.path)), hint)
-    return read_file(spec.file("data", "file"), spec.place("data", "file"), section.id or "id")
+    names = frozenset({*_named(section), *_formulas(section), *wanted.names, "period"})
+    request = Request(spec.file("data", "file"), section, names, _labels(section, wanted))
+    return read_file(request, spec.place("data", "file"), wanted.simulated_header)
+
+
+def read_panel(spec: Spec, wanted: Wanted, journal: Journal) -> Panel:
+    return build_panel(spec, open_data(spec, wanted), wanted, journal)
 
 
 def build_panel(spec: Spec, file: DataFile, wanted: Wanted, journal: Journal) -> Panel:
     section = spec.document.data or DataSection()
-    formulas = [section.where or "", *section.columns.values()]
-    labels = wanted.labels.union(*(mentioned(text, "label") for text in formulas))
-    columns = FileColumns(file, labels)
+    labels = _labels(section, wanted)
+    columns = FileColumns(file, labels, section, journal.warn)
     for warning in file.warnings:
         journal.warn(warning)
     if file.frame.empty:
         raise refusal("the data file has a header but no rows", Place(str(file.path)))
-    if _is_simulated(section, columns, wanted):
+    is_simulated = set(columns.names()) == wanted.simulated_header
+    if is_simulated and any(columns.find(name) is None for name in _named(section)):
         journal.warn(
             f"{file.path} has the columns that 'dynest simulate' writes and not those that the "
             "spec's data section names, so that section was not applied."
         )
         section = DataSection()
+        columns = FileColumns(file, labels, section, journal.warn)
     return _Builder(spec, section, columns, journal).panel(wanted)
 
 
@@ -59,18 +69,24 @@ def data_section_faults(spec: Spec, wanted: Wanted) -> tuple[Fault, ...]:
     """The faults of the spec's data, for reporting together with those of its model."""
     try:
         if has_data(spec):
-            build_panel(spec, open_data(spec), wanted, Journal())
+            read_panel(spec, wanted, Journal())
     except InputError as error:
         return error.faults
     return ()
 
 
-def _is_simulated(section: DataSection, columns: FileColumns, wanted: Wanted) -> bool:
-    if set(columns.names()) != wanted.simulated_header:
-        return False
-    formulas = [section.period, section.where, section.weight, *section.columns.values()]
-    needed = {section.id or "id"}.union(*(mentioned(text or "") for text in formulas))
-    return any(columns.find(name) is None for name in needed - {"missing"})
+def _formulas(section: DataSection) -> list[str]:
+    texts = [section.period, section.where, section.weight, *section.columns.values()]
+    return [text for text in texts if text is not None]
+
+
+def _named(section: DataSection) -> set[str]:
+    names = {section.id or "id", *section.missing}.union(*map(mentioned, _formulas(section)))
+    return names - {"missing", OTHER_COLUMNS}
+
+
+def _labels(section: DataSection, wanted: Wanted) -> frozenset[str]:
+    return wanted.labels.union(*(mentioned(text, "label") for text in _formulas(section)))
 
 
 class _Builder:
@@ -90,11 +106,16 @@ class _Builder:
         settings = {key: self.setting(key) for key in ("period", "where", "weight")}
         variables = self.variables(wanted)
         ids, agent = self.agents(wanted.is_series)
+        for name in self.section.missing:
+            if name != OTHER_COLUMNS:
+                self.require_column(name, self.reader.spec.key_place("data", "missing", name))
         self.faults.raise_any()
 
         period = self.compute(settings["period"]).values if settings["period"] else agent * 0.0
-        self.order = np.lexsort((period, agent))
-        agent, period = agent[self.order], period[self.order]
+        steps = np.diff(agent)
+        if not ((steps > 0) | ((steps == 0) & (np.diff(period) >= 0))).all():
+            self.order = np.lexsort((period, agent))
+            agent, period = agent[self.order], period[self.order]
         self.rows_at = cache(partial(rows_at, agent, period))
         kept = self.kept(settings["where"])
         self.check_keys(ids, agent, period, kept)
@@ -107,12 +128,16 @@ class _Builder:
                 "The data have several periods but no 'id' column, so every row counts as another "
                 "agent. If this is a panel, the results are wrong: set 'id' under 'data'."
             )
-        present, agent = np.unique(agent[rows], return_inverse=True)
+        is_first = np.diff(agent[rows], prepend=-1) > 0
+        present, agent = agent[rows[is_first]], np.cumsum(is_first) - 1
         columns: dict[str, Column] = {}
         weights = np.ones(len(present))
         periods, lines = period[rows].astype(np.int64), self.lines[rows]
         digest = self.columns.file.digest
         panel = Panel(self.file, digest, ids[present], weights, agent, periods, lines, columns)
+        # Samples of a study come from no file, and their negative values are the model's own.
+        suspicion = self.undeclared_codes(variables, rows) if digest else ""
+        panel = replace(panel, n_left_out=len(kept) - len(rows), suspicion=suspicion)
         for name, scalar in variables.items():
             values = self.checked(name, scalar, panel, rows)
             columns[name] = Column(values, scalar.labels, scalar.why_text)
@@ -121,7 +146,50 @@ class _Builder:
                 self.checked("weight", settings["weight"], panel, rows), panel
             )
         self.faults.raise_any()
+        self.note_gaps(panel)
         return panel
+
+    def note_gaps(self, panel: Panel) -> None:
+        gaps = (np.diff(panel.agent) == 0) & ~panel.continues[:-1]
+        if gaps.any():
+            self.journal.warn(
+                f"The data have {counted(int(gaps.sum()), 'gap')} (the first is after "
+                f"{panel.describe(int(np.argmax(gaps)))}). The rows on either side of one are "
+                "not taken as consecutive."
+            )
+
+    def undeclared_codes(self, variables: dict[str, Scalar], rows: Ints) -> str:
+        """Warn of likely codes that reach a variable. A formula may already guard against them."""
+        found = []
+        for name in sorted(variables_of([scalar.expr for scalar in variables.values()])):
+            column = self.columns[name]
+            if column.labels is not None or self.columns.declared(name) is not None:
+                continue
+            if not len(codes := likely_codes(column.values)):
+                continue
+            is_code = np.isin(column.values, codes)
+            blanked = {name: np.where(is_code, np.nan, column.values)}
+            for scalar in (each for each in variables.values() if name in each.expr.variables):
+                given, proper = self.compute(scalar), self.compute(scalar, blanked)
+                differs = (given.values != proper.values) & ~np.isnan(given.values)
+                if (differs | (given.undefined & ~proper.undefined))[rows].any():
+                    shown = listing(map(number_text, codes))
+                    found.append(f"'{name}' holds {shown} in {counted(int(is_code.sum()), 'row')}")
+                    break
+        if not found:
+            return ""
+        message = (
+            f"The column {listing(found, 5, '; ')}. If these are codes for missing values, declare "
+            "them under 'data', as in 'missing: -5..-1'. If not, write 'missing: []'."
+        )
+        self.journal.warn(message)
+        return message
+
+    def require_column(self, name: str, place: Place) -> None:
+        if self.columns.find(name) is None:
+            hint = suggestion(name, self.columns.names(), "The file has:")
+            key = "id" if name == self.section.id else "missing"
+            self.faults.add(f"unknown column '{name}' in the data's '{key}'", place, hint)
 
     @property
     def lines(self) -> Ints:
@@ -129,7 +197,12 @@ class _Builder:
 
     def formula(self, text: str, site: Site) -> Scalar:
         # A header such as "hourly wage" may be named as it is.
-        scalar = self.columns.lookup(text) or self.reader.scalar(text, site)
+        is_header = text.casefold() in map(str.casefold, self.columns.names())
+        is_header = is_header or not mentioned(text)
+        self.columns.suit(text)
+        scalar = self.columns.lookup(text) if is_header else None
+        scalar = scalar or self.reader.scalar(text, site)
+        self.columns.suit("")
         self.warn_of_absent_labels(text, scalar.expr, site)
         return scalar
 
@@ -139,7 +212,14 @@ class _Builder:
             label = next((typed[a.value] for a in test.args if a.value in typed), None)
             if test.op in ("eq", "ne") and label is not None and len(test.variables) == 1:
                 (name,) = test.variables
-                if (present := self.columns[name].labels) and label not in present:
+                present = self.columns[name].labels or frozenset()
+                alike = [word for word in present if folded(word).strip("_") == folded(label)]
+                if label in present and (others := sorted(set(alike) - self.columns.labels)):
+                    self.journal.warn(
+                        f"The column '{name}' holds '{others[0]}' as well as '{label}', and "
+                        f"{site.title} takes them to differ."
+                    )
+                if present and label not in present:
                     self.journal.warn(
                         f"The column '{name}' never holds '{label}', which {site.title} compares "
                         f"it with. It holds: {listing(sorted(present), 8)}."
@@ -177,11 +257,7 @@ class _Builder:
         name = self.columns.find(self.section.id or "id")
         if name is None:
             if self.section.id is not None:
-                hint = suggestion(self.section.id, self.columns.names(), "The file has:")
-                place = self.reader.spec.place("data", "id")
-                self.faults.add(
-                    f"unknown column '{self.section.id}' in the data's 'id'", place, hint
-                )
+                self.require_column(self.section.id, self.reader.spec.place("data", "id"))
             if is_series:
                 return np.ones(1, dtype=object), 0 * self.order
             return (self.order + 1).astype(object), self.order
@@ -193,9 +269,9 @@ class _Builder:
         ranks = np.array([*(rank.get(text, -1) for text in texts), -1])
         return np.array(ids, dtype=object), ranks[position]
 
-    def compute(self, scalar: Scalar) -> Computed:
+    def compute(self, scalar: Scalar, instead: dict[str, Floats] | None = None) -> Computed:
         def column(name: str) -> Floats:
-            return self.columns[name].values[self.order]
+            return (instead or {}).get(name, self.columns[name].values)[self.order]
 
         return compute(scalar.expr, column, self.rows_at)
 

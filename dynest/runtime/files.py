@@ -18,37 +18,56 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, what: str, named_at: Place | None = None) -> bytes:
+def read_bytes(path: Path, what: str, named_at: Place | None = None, most: int = 0) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(most + 1 if most else -1)
     except FileNotFoundError:
-        beside = os.listdir(path.parent) if path.parent.is_dir() else []
+        beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
         hint = suggestion(path.name, beside)
         raise refusal(f"the {what} '{path}' does not exist", named_at, hint) from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise refusal(f"cannot read the {what} '{path}': {reason}", named_at) from None
+    if most and len(content) > most:
+        raise refusal(f"the {what} '{path}' is larger than {most / 1e6:g} MB", named_at)
+    return content
 
 
-def decode(content: bytes, path: Path) -> tuple[str, str | None]:
+def decode(
+    content: bytes, path: Path, declared: str | None = None, remedy: str = "save it as UTF-8"
+) -> tuple[str, str | None]:
     """Text with Unix line ends, and a warning if its encoding had to be guessed."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding, warning = marked or declared, None
+    if marked and declared and not declared.startswith(marked.removesuffix("-sig")):
+        warning = f"{path} is marked as {marked}, so it was not read as {declared}."
     if encoding is None and b"\0" in content[:4]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    warning = None
     try:
         text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if encoding or b"\0" in content:
-            message = "the file is damaged or is not text"
+            message = f"the file is damaged or is not {f'{declared} ' if declared else ''}text"
             raise refusal(message, Place(str(path), line), "Save it as UTF-8.") from None
-        text = content.decode("cp1252", errors="replace")
+        text = _as_western(content)
         warning = (
             f"{path} is not UTF-8 (line {line}) and was read as Windows-1252. "
-            "If its accented letters look wrong, save it as UTF-8."
+            f"If its letters look wrong, {remedy}."
         )
     return text.replace("\r\n", "\n").replace("\r", "\n"), warning
+
+
+def _as_western(content: bytes) -> str:
+    """Line by line, since a file that was edited on two systems can hold both encodings."""
+    lines = []
+    for line in content.splitlines(keepends=True):
+        try:
+            lines.append(line.decode())
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252", errors="replace"))
+    return "".join(lines)
 
 
 @contextmanager

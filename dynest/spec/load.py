@@ -15,6 +15,7 @@ from dynest.spec.tree import Node, Source
 from dynest.spec.validate import validate
 
 MAX_EXTENDS = 50
+MAX_BYTES = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def changed_spec(spec: Spec, settings: Mapping[str, object]) -> Spec:
 def _read_chain(
     path: Path, above: tuple[Path, ...], named_at: Place | None, faults: Faults, warnings: list[str]
 ) -> Node:
-    text, warning = decode(read_bytes(path, "spec", named_at), path)
+    text, warning = decode(read_bytes(path, "spec", named_at, MAX_BYTES), path)
     warnings += [warning] if warning else []
     if path.resolve() in above:
         raise refusal(f"'extends' goes round in a circle, back to '{path}'", named_at)

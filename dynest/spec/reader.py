@@ -6,6 +6,7 @@ always text, as typed.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +14,17 @@ import yaml
 
 from dynest.faults import Faults, InputError, Place, refusal
 from dynest.spec.tree import Node, Source
+from dynest.spec.typing_slips import plainly_typed, untabbed
 
 MAX_DEPTH = 50
 MAX_NODES = 2_000_000
+_NODE_LENGTH = 50
+"""A long text counts as one value more for each stretch of this length."""
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}")
-NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
+NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WORDS: dict[str, Any] = {
     **dict.fromkeys(["", "~", "null", "Null", "NULL"]),
     **dict.fromkeys(["true", "True", "TRUE"], True),
@@ -30,13 +35,32 @@ _WORDS: dict[str, Any] = {
 
 
 def scalar_value(text: str) -> Any:
-    if _INTEGER.fullmatch(text):
-        return int(text)
-    return float(text) if NUMBER.fullmatch(text) else _WORDS.get(text, text)
+    text = text.strip()
+    plain = text.translate(_MINUS_SIGNS)
+    if _INTEGER.fullmatch(plain):
+        return int(plain)
+    return float(plain) if NUMBER.fullmatch(plain) else _WORDS.get(plain, text)
 
 
 def read_yaml(text: str, source: Source, faults: Faults) -> Node:
     """Faults that leave the rest readable go to `faults`; the others are raised."""
+    plain = plainly_typed(text)
+    try:
+        return _parsed(plain, source, faults)
+    except InputError as error:
+        first = error
+    readings = []
+    for other in untabbed(plain) or ([text] if text != plain else []):
+        with suppress(InputError):
+            own = replace(source, lines=tuple(other.split("\n")))
+            readings.append((_parsed(other, own, found := Faults()), found))
+    if not readings or any(tree.plain() != readings[0][0].plain() for tree, _ in readings):
+        raise first
+    faults.extend(readings[0][1])
+    return readings[0][0]
+
+
+def _parsed(text: str, source: Source, faults: Faults) -> Node:
     try:
         return _Builder(yaml.parse(text, Loader=_LOADER), source, faults).document()
     except yaml.MarkedYAMLError as error:
@@ -54,7 +78,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, source: Source) -> InputError:
         context += f" that starts on line {error.context_mark.line + 1}"
     hint = "Check the indentation, and put quotes around a formula that starts with [ or '."
     if "\t" in place.source:
-        hint = "YAML does not allow tabs here; use spaces."
+        hint = "Among lines indented by spaces, a tab leaves the level in doubt; use spaces."
     elif "flow" in context:
         hint = "Check the brackets. Inside { } or [ ], quote a formula that holds [ ] or a comma."
     return refusal(f"not valid YAML: {error.problem} {context}".rstrip(), place, hint)
@@ -100,7 +124,7 @@ class _Builder:
             place = self.located(None, event).place
             raise refusal(f"YAML tags such as '{event.tag}' have no meaning in a spec", place)
         count_before, deepest_before, self.deepest = self.count, self.deepest, depth
-        self.grow(1, depth, event)
+        self.grow(1 + len(getattr(event, "value", "")) // _NODE_LENGTH, depth, event)
         if isinstance(event, yaml.ScalarEvent):
             node = self.located(event.value if event.style else scalar_value(event.value), event)
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -159,7 +183,8 @@ class _Builder:
             if not isinstance(event, yaml.ScalarEvent):
                 place = self.located(None, event).place
                 raise refusal("a key must be text", place, "Put quotes around it.")
-            key, value = self.located(event.value, event), self.node(next(self.events), depth + 1)
+            key = self.located(event.value if event.style else event.value.strip(), event)
+            value = self.node(next(self.events), depth + 1)
             if in_braces and pairs and _is_open(pairs[-1][1]) and value.value is None:
                 pairs[-1] = (pairs[-1][0], _joined(pairs[-1][1], key))
             elif in_braces and pairs and _is_open(pairs[-1][0]) and pairs[-1][1].value is None:

@@ -12,6 +12,7 @@ from dynest.spec.ccp import (
     PayoffsSection,
     QmlSection,
 )
+from dynest.spec.data import DataSection
 from dynest.spec.decision_tree import TreeSection
 from dynest.spec.dynamic import DynamicSection
 from dynest.spec.estimator import IndirectSection, MlSection, SmlSection, SmmSection
@@ -98,15 +99,6 @@ class SolutionSection(Section):
     )
     interpolation: _ShortInterpolation | None = None
     equilibrium: EquilibriumSection | None = None
-
-
-class DataSection(Section):
-    file: Text | None = None
-    id: Text | None = None
-    period: Formula | None = None
-    where: Formula | None = None
-    weight: Formula | None = None
-    columns: dict[str, Formula] = {}
 
 
 class SimulationSection(Section):

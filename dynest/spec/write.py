@@ -13,6 +13,7 @@ from dynest.spec.python import SIMULATOR
 from dynest.spec.reader import read_yaml, scalar_value
 from dynest.spec.spec import Spec, path_at, weight_files
 from dynest.spec.tree import Node, Source
+from dynest.spec.typing_slips import plainly_typed
 
 
 class _Dumper(yaml.SafeDumper):
@@ -22,6 +23,7 @@ class _Dumper(yaml.SafeDumper):
 def _represent_text(dumper: _Dumper, text: str) -> Any:
     # PyYAML would leave a label such as 1e3 bare, and we would read it back as a number.
     style = None if isinstance(scalar_value(text), str) else "'"
+    style = "'" if text != plainly_typed(text) or text != text.strip() else style
     style = "|" if "\n" in text else style
     return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
 

@@ -9,11 +9,11 @@ import pandas as pd
 from dynest.models.build import build_model
 from dynest.models.protocols import Model
 from dynest.models.variables import shown
-from dynest.panel.files import DataFile
 from dynest.panel.panel import Panel
 from dynest.panel.read import build_panel
+from dynest.panel.source import DataFile
 from dynest.runtime.journal import Journal
-from dynest.spec.sections import DataSection
+from dynest.spec.data import DataSection
 from dynest.spec.spec import Spec
 
 _WEIGHT = "(weight)"
@@ -45,6 +45,6 @@ def read_sample(
     section = section or DataSection()
     if _WEIGHT in frame and section.weight is None:
         section = section.model_copy(update={"weight": _WEIGHT})
-    file = DataFile(Path("the simulated sample"), "", frame, np.arange(2, len(frame) + 2))
+    file = DataFile(Path("the simulated sample"), frame, np.arange(2, len(frame) + 2))
     reading = replace(spec, document=spec.document.model_copy(update={"data": section}))
     return replace(build_panel(reading, file, model.wanted, journal), is_sample=True)

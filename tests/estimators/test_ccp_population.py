@@ -9,7 +9,7 @@ import pytest
 import dynest
 from dynest.estimators.registry import method_of
 from dynest.models.build import build_model
-from dynest.panel.read import build_panel, open_data
+from dynest.panel.read import read_panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 from tests.choice_models import TASTES, histories, machine, population, rivalry, typed_workers
@@ -37,7 +37,7 @@ def fit(spec, weights=None):
     """Without the fit tests, which take longer than these estimates."""
     with numerical_work():
         model = build_model(spec, journal := Journal())
-        panel = build_panel(spec, open_data(spec), model.wanted, journal)
+        panel = read_panel(spec, model.wanted, journal)
         panel = panel if weights is None else replace(panel, weights=weights)
         return method_of(spec).run(spec, model, panel, journal), panel
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 import dynest
 from dynest.models.build import build_model
 from dynest.optimize.coordinates import Coordinates
-from dynest.panel.read import build_panel, open_data
+from dynest.panel.read import read_panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 from tests.derivatives import central_differences
@@ -91,7 +91,7 @@ def sample(load):
 def histories_of(spec):
     with numerical_work():
         model = build_model(spec, journal := Journal())
-        yield model.histories(build_panel(spec, open_data(spec), model.wanted, journal))
+        yield model.histories(read_panel(spec, model.wanted, journal))
 
 
 def with_values(spec, likelihood, values):

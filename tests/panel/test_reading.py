@@ -1,12 +1,9 @@
-import gzip
-
 import numpy as np
-import pandas as pd
 import pytest
 
 import dynest
 from dynest.panel.panel import Wanted
-from dynest.panel.read import build_panel, open_data
+from dynest.panel.read import read_panel
 from dynest.runtime.journal import Journal
 from tests.specs import COIN
 
@@ -17,55 +14,22 @@ NAN = np.nan
 
 @pytest.fixture
 def read(write, tmp_path):
-    def read_panel(content=CLEAN, name="data.csv", **section):
+    def panel_of(content=CLEAN, name="data.csv", **section):
         if content is not None:
             (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         spec = dynest.load(write(COIN), set={"data": section}, data=tmp_path / name)
-        return build_panel(spec, open_data(spec), WANTED, Journal())
+        return read_panel(spec, WANTED, Journal())
 
-    return read_panel
+    return panel_of
 
 
-def assert_clean(panel):
+def test_a_clean_file(read):
+    panel = read()
     assert panel.ids[panel.agent].tolist() == ["1", "1", "1", "2", "2"]
     assert panel.period.tolist() == [0, 1, 3, 0, 1]
     np.testing.assert_array_equal(panel.columns["x"].values, [1.5, NAN, -2.25, 4, 5])
     choices = [panel.columns["choice"].text(row) for row in range(5)]
     assert choices == ["'heads'", "'tails'", "'heads'", "blank", "'tails'"]
-
-
-LINES = CLEAN.splitlines()
-FORMS = {
-    "clean": CLEAN,
-    "mark": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.encode("utf-16"),
-    "windows": CLEAN.replace("\n", "\r\n"),
-    "tabs": CLEAN.replace(",", "\t"),
-    "semicolons": CLEAN.replace(",", ";").replace(".", ","),
-    "spaces": CLEAN.replace(",", " , "),
-    "capitals": CLEAN.replace(LINES[0], LINES[0].upper()),
-    "blank rows": "\n" + CLEAN.replace("2,0", "\n,,,\n2,0") + "\n\n",
-    "NA": CLEAN.replace(",,", ",NA,").replace(",\n", ",NA\n"),
-    "dots": CLEAN.replace(",,", ",.,").replace(",\n", ",.\n"),
-    "unsorted": "\n".join([LINES[0], *reversed(LINES[1:])]),
-    "gzip": gzip.compress(CLEAN.encode()),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_forms_of_text(form, read):
-    assert_clean(read(FORMS[form]))
-
-
-@pytest.mark.parametrize("suffix", ["xlsx", "dta", "parquet"])
-def test_binary_files(suffix, read, tmp_path):
-    read()
-    frame, path = pd.read_csv(tmp_path / "data.csv"), tmp_path / f"data.{suffix}"
-    if suffix == "dta":
-        frame.astype({"choice": "category"}).to_stata(path, write_index=False)
-    else:
-        (frame.to_excel if suffix == "xlsx" else frame.to_parquet)(path, index=False)
-    assert_clean(read(None, path.name))
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,6 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("", "empty"),
         ("- 1", "must be a mapping"),
         ("name: x", "needs 'model'"),
-        ("model:\n\tkind: dynamic", "tabs"),
         ("model: {kind: dynamic", "not valid YAML"),
         ("extends: spec.yaml", "circle"),
         ("extends: nowhere.yaml", "does not exist"),

@@ -21,7 +21,7 @@ from dynest.panel.panel import Panel, Wanted
 from dynest.panel.read import build_panel, has_data, open_data
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import stream
-from dynest.spec.sections import DataSection
+from dynest.spec.data import DataSection
 from dynest.spec.spec import Spec
 
 _REGIME_ROWS, _USUAL_AGENTS = 100_000, 1000
@@ -71,7 +71,8 @@ class PythonModel:
         lacks_periods = "periods" in self.function.required and simulation.periods is None
         if not (has_data(self.spec) and (lacks_periods or "data" in keywords)):
             return None
-        file, section = open_data(self.spec), self.spec.document.data or DataSection()
+        file = open_data(self.spec, Wanted((), frozenset(), frozenset()))
+        section = self.spec.document.data or DataSection()
         names = [name for name in file.frame.columns if name.casefold() not in ("id", "period")]
         is_series = section.period is not None or len(names) < len(file.frame.columns)
         wanted = Wanted((*names, *section.columns), frozenset(), frozenset(), is_series)

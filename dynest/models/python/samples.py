@@ -12,8 +12,8 @@ from dynest.arrays import Floats, Ints
 from dynest.faults import Fault, InfeasibleError, Place, listing, refusal
 from dynest.formula.labels import label_code
 from dynest.models.samples import FEW_AGENTS, PanelRows, Rows, Window
-from dynest.panel.columns import cell_text
 from dynest.panel.panel import Column, Panel
+from dynest.panel.source import cell_text
 
 _SHAPE = "Return a pandas DataFrame, or a dict of columns of one length."
 

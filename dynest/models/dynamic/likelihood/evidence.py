@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dynest.arrays import Flags, Floats
-from dynest.faults import Faults, counted, listing
+from dynest.faults import Faults, listing
 from dynest.formula.evaluate import evaluate
 from dynest.formula.expr import Expr, apply, constant, forgiving, substitute, variable, variables_of
 from dynest.models.dynamic.laws import next_codes
@@ -79,7 +79,6 @@ class _Gatherer:
             if outcome.variable.key in observed.values:
                 self.outcome(outcome)
         self.faults.raise_any()
-        self.note_gaps()
 
     def match(
         self, title: str, formula: Expr, observed: Floats, state: State | None = None
@@ -175,15 +174,6 @@ class _Gatherer:
     @staticmethod
     def given_choice(formula: Expr, position: int) -> Expr:
         return substitute(formula, {CHOICE: constant(position)})
-
-    def note_gaps(self) -> None:
-        panel = self.panel
-        gaps = np.append((np.diff(panel.agent) == 0) & ~panel.continues[:-1], False)
-        if gaps.any():
-            self.journal.warn(
-                f"The data have {counted(int(gaps.sum()), 'gap')} (the first is after "
-                f"{panel.describe(int(np.argmax(gaps)))}). Moves across a gap are not scored."
-            )
 
 
 def _unless_missing(key: str, expr: Expr) -> Expr:

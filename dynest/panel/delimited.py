@@ -1,0 +1,236 @@
+"""Read text whose fields are parted by commas, semicolons, tabs or bars."""
+
+import csv
+import io
+import re
+import string
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynest.arrays import Ints
+from dynest.faults import counted, refusal
+from dynest.panel import layout
+from dynest.panel.numbers import is_number
+from dynest.panel.source import DataFile, Request, cell_text, column_names, folded
+from dynest.runtime.files import decode
+
+_SEPARATORS = ",;\t|"
+_DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
+_BLOCK = 1 << 22
+_USUAL_MISSING = {
+    ".",
+    "NA",
+    "N/A",
+    "#N/A",
+    "NaN",
+    "nan",
+    *(f".{c}" for c in string.ascii_lowercase),
+}
+# From 3.1 pandas reads every digit unasked, and warns of the option.
+_OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+
+
+class _Lines:
+    """UTF-8 text by the line, without a Python object for each. Positions count from 0."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content if content.endswith(b"\n") else content + b"\n"
+        self.starts = np.concatenate([[0], *(found + 1 for found in self._places("\n"))])
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def _places(self, character: str) -> Iterator[Ints]:
+        codes = np.frombuffer(self.content, np.uint8)
+        for start in range(0, len(codes), _BLOCK):
+            yield start + np.flatnonzero(codes[start : start + _BLOCK] == ord(character))
+
+    def between(self, start: int, stop: int) -> bytes:
+        return self.content[self.starts[start] : self.starts[stop]]
+
+    def texts(self, start: int, stop: int) -> Iterator[str]:
+        return (self.between(n, n + 1).decode() for n in range(start, min(stop, len(self))))
+
+    def rows(self, start: int, stop: int, separator: str) -> list[list[str]]:
+        """Line by line, so that a stray quote in a title takes in nothing."""
+        return [_cells(text, separator) for text in self.texts(start, stop)]
+
+    def counts(self, character: str) -> Ints:
+        counts = np.zeros(len(self), dtype=np.int64)
+        for found in filter(len, self._places(character)):
+            first, last = np.searchsorted(self.starts, found[[0, -1]], "right")
+            counts[first - 1 : last] += np.diff(
+                np.searchsorted(found, self.starts[first - 1 : last + 1])
+            )
+        return counts
+
+
+def read_delimited(content: bytes, request: Request) -> DataFile:
+    content, warnings = _as_utf8(content, request)
+    if not content or content.isspace():
+        raise refusal("the data file is empty", request.place())
+    lines = _Lines(content)
+    leading = content.count(b"\n", 0, len(content) - len(content.lstrip()))
+    searched = max(leading + layout.SEARCHED, request.section.header or 0)
+    separator = _separator(lines, searched, request)
+    top = lines.rows(0, searched, separator)
+    if not any(map(any, top)):
+        raise refusal("the data file is empty", request.place())
+    if _DECLARED.fullmatch(next(lines.texts(0, 1))):
+        top[0] = []
+    at = layout.header_position(top, request)
+    warnings += layout.titles_left_out(request, top[:at])
+    reader = _reader(lines.texts(at, at + layout.SEARCHED), separator)
+    names = column_names(next(reader), request.place(at + 1))
+    start, stop = at + reader.line_num, len(lines)
+
+    under = lines.rows(start, start + layout.SEARCHED, separator)
+    if under and layout.is_units(under[0], under[1:], request):
+        warnings += layout.left_out(request, under[:1], start + 1, "of units or descriptions")
+        start += 1
+    filled = len(lines) - content.count(b"\n", len(content.rstrip(b"\n " + separator.encode())) + 1)
+    first = max(start, min(filled, stop) - 2 * layout.SEARCHED - (request.section.footer or 0))
+    ending = lines.rows(first, stop, separator)
+    length = layout.footer_length(ending, len(names), request)
+    # An odd count means that the lines end a quoted field of the last row.
+    if request.section.footer or lines.between(stop - length, stop).count(b'"') % 2 == 0:
+        stop -= length
+        warnings += layout.footer_left_out(request, ending[stop - first :], stop + 1)
+
+    frame, numbers = _Body(lines, start, stop, separator, names, request).read()
+    if len(names) == 1 and len(numbers) and np.ptp(numbers) >= len(numbers):
+        empty = counted(int(np.ptp(numbers)) + 1 - len(numbers), "empty line")
+        warnings.append(f"{request.path}: left out {empty}. Write NA for a missing value.")
+    return DataFile(request.path, frame, numbers, separator=separator, warnings=(*warnings,))
+
+
+def _as_utf8(content: bytes, request: Request) -> tuple[bytes, list[str]]:
+    encoding = request.section.encoding
+    if encoding is None and content.isascii() and b"\0" not in content:
+        if b"\r" in content:
+            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        return content, []
+    text, warning = decode(content, request.path, encoding, "set 'encoding' under 'data'")
+    return text.replace("\0", "").encode(), [warning] if warning else []
+
+
+def _reader(texts: Any, separator: str) -> Any:
+    return csv.reader(texts, delimiter=separator, skipinitialspace=True)
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    return [cell_text(cell) for cell in next(_reader([text.rstrip("\n")], separator), [])]
+
+
+def _separator(lines: _Lines, searched: int, request: Request) -> str:
+    section = request.section
+    if section.separator is not None:
+        return section.separator
+    if (declared := _DECLARED.fullmatch(next(lines.texts(0, 1)))) and declared[1] in _SEPARATORS:
+        return declared[1]
+
+    def merit(separator: str) -> tuple[int, int]:
+        rows = lines.rows(0, searched, separator)
+        header = rows[layout.header_position(rows, request)] if any(map(any, rows)) else []
+        return request.recognised(header), len(header)
+
+    # A tie means one column, in which a declared decimal comma must not part fields.
+    return max(_SEPARATORS[::-1] if section.decimal == "," else _SEPARATORS, key=merit)
+
+
+class _Body:
+    """The lines under the header. pandas would pad or cut a row in silence, so each is checked."""
+
+    def __init__(
+        self, lines: _Lines, start: int, stop: int, separator: str, names: list[str], of: Request
+    ) -> None:
+        self.lines, self.start, self.stop = lines, start, stop
+        self.separator, self.names, self.request = separator, names, of
+        self.content = lines.between(start, stop)
+
+    def read(self) -> tuple[pd.DataFrame, Ints]:
+        edges, widths = self.records()
+        for row in np.flatnonzero(widths != len(self.names)):
+            self.check_width(self.cells(edges[row], edges[row + 1]), int(edges[row]) + 1)
+        frame = self.parsed()
+        if len(frame) != len(widths):
+            hint = 'Look for a stray ", or a line break inside a field.'
+            raise refusal("the rows cannot be told apart", self.request.place(), hint)
+        # A line of spaces or tabs can leave text in the first column, and nowhere else.
+        kept = frame.iloc[:, 1:].notna().any(axis=1).to_numpy(copy=True)
+        if len(self.names) == 1:
+            kept = frame.iloc[:, 0].notna().to_numpy(copy=True)
+        for row in np.flatnonzero(~kept):
+            kept[row] = any(self.cells(edges[row], edges[row + 1]))
+        return (frame, edges[:-1] + 1) if kept.all() else (frame[kept], edges[:-1][kept] + 1)
+
+    def cells(self, start: int, stop: int) -> list[str]:
+        return _cells(self.lines.between(start, stop).decode(), self.separator)
+
+    def records(self) -> tuple[Ints, Ints]:
+        """The line on which each record starts, then the end; and the fields of each."""
+        separators = self.lines.counts(self.separator)
+        if b'"' not in self.content and self.separator != " ":
+            return np.arange(self.start, self.stop + 1), separators[self.start : self.stop] + 1
+        reader = _reader(io.TextIOWrapper(io.BytesIO(self.content), "utf-8"), self.separator)
+        found, count = np.zeros((2, self.stop - self.start + 1), dtype=np.int64), 0
+        ends, widths = found
+        try:
+            for count, fields in enumerate(reader, start=1):
+                ends[count], widths[count] = reader.line_num, len(fields)
+        except csv.Error:
+            self.refuse_quote(self.start + int(ends[count]))
+        edges = self.start + ends[: count + 1]
+        for row in np.flatnonzero(np.diff(edges) > 1):
+            own = separators[edges[row] : edges[row + 1]]
+            if (own >= len(self.names) - 1).sum() > 1:
+                self.refuse_quote(int(edges[row]))
+        return edges, widths[1 : count + 1]
+
+    def refuse_quote(self, line: int) -> None:
+        message = "a quote that opens in this row takes in the rows after it"
+        raise refusal(message, self.request.place(line + 1), "Close the quote, or remove it.")
+
+    def check_width(self, cells: list[str], line: int) -> None:
+        width = len(self.names)
+        if not any(cells[width if len(cells) > width else 0 :]):
+            return
+        hint = (
+            "Each line under the header must be a full row. Under 'data', 'header' gives the "
+            "header's line, 'footer' the number of notes at the end, and 'separator' what parts "
+            "the fields."
+        )
+        if len(cells) > width and self.separator == "," and sum(map(is_number, cells)) > 1:
+            hint = "If a number holds a comma, put it in quotes or part the fields by semicolons."
+            hint = hint if width > 1 else "If these are decimal commas, set 'decimal: comma'."
+        message = f"this row has {counted(len(cells), 'field')} but the header has {width}"
+        raise refusal(message, self.request.place(line), hint)
+
+    def parsed(self) -> pd.DataFrame:
+        section, names = self.request.section, self.names
+        ids = [name for name in names if folded(name) == folded(section.id or "id")]
+        # Where a point may part thousands, the words themselves are needed to decide.
+        comma = rb'"[-+0-9. ]*[0-9],[0-9]+"' if self.separator == "," else rb"[0-9],[0-9]"
+        is_doubtful = self.separator == ";" or section.decimal == ","
+        is_doubtful = is_doubtful or re.search(comma, self.content[:_BLOCK]) is not None
+        missing = ["", *(_USUAL_MISSING - self.request.labels)]
+        header = self.separator.join("x" * len(names)).encode() + b"\n"
+        return pd.read_csv(
+            io.BytesIO(header + self.content),
+            sep=self.separator,
+            header=0,
+            names=names,
+            usecols=range(len(names)),
+            index_col=False,
+            dtype=dict.fromkeys(names if is_doubtful else ids, object),
+            keep_default_na=False,
+            na_values={name: [""] if name in ids else missing for name in names},
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            **_EXACT_FLOATS,
+            low_memory=False,
+        )
