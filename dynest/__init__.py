@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         simulate,
         solve,
     )
+    from dynest.api.comparing import compare
     from dynest.api.execution import Execution
     from dynest.api.loading import load
     from dynest.api.merging import merge
@@ -30,6 +31,7 @@ __all__ = [
     "StoppedError",
     "__version__",
     "check",
+    "compare",
     "counterfactual",
     "diagnose",
     "estimate",
@@ -40,7 +42,7 @@ __all__ = [
     "simulate",
     "solve",
 ]
-_MODULES = {"load": "loading", "Execution": "execution", "merge": "merging"}
+_MODULES = {"load": "loading", "Execution": "execution", "merge": "merging", "compare": "comparing"}
 
 
 def __getattr__(name: str) -> Any:

@@ -232,6 +232,27 @@ def merge(
         _run_into(out or merged_folder(folders), action)
 
 
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs of estimate.")],
+    lr: Annotated[
+        bool,
+        typer.Option("--lr", help="Test each later run against the first, by likelihood ratio."),
+    ] = False,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the tables.")] = Path(
+        "results", "compare"
+    ),
+) -> None:
+    """Set estimates side by side, in the terminal, CSV and LaTeX."""
+    with exit_codes():
+        from dynest.report.terminal import show_section
+
+        comparison = dynest.compare(folders, lr=lr, out=out)
+        show_section(comparison.section())
+        warn(comparison.warnings)
+        print(f"The tables are in {out}")
+
+
 def _run(command: str, action: Callable[..., "Results"], job: Job) -> None:
     folder = job.out or job.spec.results_folder(command)
     _run_into(folder, partial(action, job.spec, threads=job.threads, progress=job.progress))

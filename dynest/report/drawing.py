@@ -1,10 +1,12 @@
 """The style that all plots share."""
 
 import io
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -14,6 +16,7 @@ _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's label is a dollar sign
     "text.usetex": False,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "svg.fonttype": "none",
     "svg.hashsalt": "dynest",
     "font.size": 9,
@@ -26,13 +29,24 @@ _STYLE: Any = {
 class Plot:
     title: str
     caption: str
-    svg: str
+    figure: Figure
+
+    def svg(self) -> str:
+        text = io.StringIO()
+        self.figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+        self.figure.set_layout_engine("none")  # it is laid out once, for every format
+        return text.getvalue()
+
+    def save_pdf(self, path: Path) -> None:
+        self.figure.savefig(path, format="pdf", metadata={"CreationDate": None})
 
 
 @contextmanager
 def drawing() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
+        warnings.filterwarnings(
+            "ignore", "Glyph"
+        )  # the browser's fonts draw what matplotlib's lack
         yield
 
 
@@ -40,7 +54,11 @@ def colour_of(position: int) -> str:
     return _COLOURS[position % len(_COLOURS)]
 
 
-def svg_of(figure: Figure) -> str:
-    text = io.StringIO()
-    figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
-    return text.getvalue()
+def by_file(plots: Iterable[Plot]) -> dict[str, Plot]:
+    """Names of PDF files that are safe on any system, whatever a scenario is called."""
+    named: dict[str, Plot] = {}
+    for plot in plots:
+        stem = re.sub(r"[^a-z0-9]+", "_", plot.title.lower())[:60].strip("_").removeprefix("the_")
+        name = f"figure_{stem}.pdf"
+        named[f"figure_{stem}_{len(named) + 1}.pdf" if name in named else name] = plot
+    return named

@@ -1,4 +1,4 @@
-"""Plots of shares, moments, returns and scenarios, as SVG."""
+"""Plots of shares, moments, returns and scenarios."""
 
 from collections.abc import Iterator
 
@@ -9,36 +9,34 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from dynest.report.drawing import Plot, colour_of, drawing, svg_of
+from dynest.report.drawing import Plot, colour_of
 from dynest.report.formats import choice_shares
+from dynest.report.tree_diagram import tree_diagram
 from dynest.results import Results
+from dynest.spec.decision_tree import TreeSection
 
 _MOST_PANELS = 8
 _MOST_POINTS = 150
 
 
 def plots(results: Results) -> Iterator[Plot]:
-    if (fit := results.tables.get("fit")) is not None and len(fit):
-        with drawing():
-            yield _fit_plot(fit)
+    if isinstance(model := results.spec.document.model, TreeSection):
+        yield tree_diagram(model)
     if (shares := choice_shares(results)) is not None:
-        with drawing():
-            yield _shares_plot(shares)
-    if (payoffs := results.tables.get("payoffs")) is not None and len(payoffs):
-        with drawing():
-            yield _payoffs_plot(payoffs)
-    if (moments := results.tables.get("moments")) is not None:
-        with drawing():
-            yield _moments_plot(moments)
-    if (returns := results.tables.get("returns")) is not None and len(returns):
-        with drawing():
-            yield _returns_plot(returns)
+        yield _shares_plot(shares)
+    makers = {
+        "fit": _fit_plot,
+        "payoffs": _payoffs_plot,
+        "moments": _moments_plot,
+        "returns": _returns_plot,
+    }
+    for name, make in makers.items():
+        if len(results.tables.get(name, ())):
+            yield make(results.tables[name])
     if (changes := results.tables.get("counterfactuals")) is not None:
-        for name, rows in changes[changes["statistic"].str.startswith("share[")].groupby(
-            "scenario", sort=False
-        ):
-            with drawing():
-                yield _scenario_plot(name, rows)
+        of_shares = changes[changes["statistic"].str.startswith("share[")]
+        for name, rows in of_shares.groupby("scenario", sort=False):
+            yield _scenario_plot(name, rows)
 
 
 def _fit_plot(fit: pd.DataFrame) -> Plot:
@@ -56,7 +54,7 @@ def _fit_plot(fit: pd.DataFrame) -> Plot:
     )
     if len(groups) > _MOST_PANELS:
         caption += " The other states and traits are in fit.csv."
-    return Plot("Fit of shares", caption, svg_of(figure))
+    return Plot("Fit of shares", caption, figure)
 
 
 def _draw_fit(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
@@ -86,9 +84,7 @@ def _shares_plot(shares: pd.DataFrame) -> Plot:
         axes.plot(shares.index, column, "-" if len(shares) > 1 else "o", color=colour_of(position))
     axes.set_xlabel("period")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return Plot(
-        "Simulated choice shares", "The share of agents who take each choice.", svg_of(figure)
-    )
+    return Plot("Simulated choice shares", "The share of agents who take each choice.", figure)
 
 
 def _payoffs_plot(payoffs: pd.DataFrame) -> Plot:
@@ -115,7 +111,7 @@ def _payoffs_plot(payoffs: pd.DataFrame) -> Plot:
         " line is the parametric payoff under the same normalization. The intervals share most of"
         " their error, so the overidentification test is the judge of the fit."
     )
-    return Plot("Unrestricted and parametric payoffs", caption, svg_of(figure))
+    return Plot("Unrestricted and parametric payoffs", caption, figure)
 
 
 def _moments_plot(moments: pd.DataFrame) -> Plot:
@@ -124,7 +120,7 @@ def _moments_plot(moments: pd.DataFrame) -> Plot:
     axes.axhspan(-1.96, 1.96, color="#eeeeee")
     axes.scatter(np.arange(1, len(moments) + 1), moments["t"], 10, color=colour_of(0))
     caption = "Data less model, in the data's standard errors. The band is plus or minus 1.96."
-    return Plot("Fit of the moments", caption, svg_of(figure))
+    return Plot("Fit of the moments", caption, figure)
 
 
 def _returns_plot(returns: pd.DataFrame) -> Plot:
@@ -147,7 +143,7 @@ def _scenario_plot(name: str, rows: pd.DataFrame) -> Plot:
     )
 
 
-def _intervals(labels: pd.Series, points: pd.Series, rows: pd.DataFrame, unit: str) -> str:
+def _intervals(labels: pd.Series, points: pd.Series, rows: pd.DataFrame, unit: str) -> Figure:
     figure = Figure(figsize=(8.6, 0.9 + 0.24 * len(rows)), layout="tight")
     axes, heights = figure.add_subplot(xlabel=unit), -np.arange(len(rows))
     axes.axvline(0, color="#999999", linewidth=0.8)
@@ -155,7 +151,7 @@ def _intervals(labels: pd.Series, points: pd.Series, rows: pd.DataFrame, unit: s
         axes.hlines(heights, rows["lower_95"], rows["upper_95"], color=colour_of(0))
     axes.scatter(points, heights, 22, color=colour_of(0))
     axes.set_yticks(heights, list(labels))
-    return svg_of(figure)
+    return figure
 
 
 def _grid(count: int, choices: list[str]) -> tuple[Figure, list[Axes]]:

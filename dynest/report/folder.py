@@ -12,19 +12,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from dynest.faults import InputError
+from dynest.report.drawing import by_file, drawing
+from dynest.report.figures import plots
 from dynest.report.latex import parameters_tex
 from dynest.report.page import report_html
 from dynest.report.record import RECORD, read_record, record_text
+from dynest.report.sheets import write_csv
+from dynest.report.study_figures import study_plots
 from dynest.results import Results
 from dynest.runtime.files import writing_to
 from dynest.runtime.lock import holding
 from dynest.spec.write import one_folder_down, spec_text
 
 KEPT_RUN = "last_converged"
-_FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
 def check_writable(folder: Path) -> None:
@@ -60,37 +61,22 @@ def save_results(results: Results, folder: Path) -> Path | None:
 
 def _write_files(results: Results, draft: Path, folder: Path) -> list[str]:
     started = time.perf_counter()
-    tables, texts = dict(results.tables), {"report.html": report_html(results)}
+    with drawing():
+        figures = by_file([*plots(results), *study_plots(results)])
+        tables, texts = dict(results.tables), {"report.html": report_html(results, figures)}
+        for name, plot in figures.items():
+            plot.save_pdf(draft / name)
     if results.command == "estimate":
         tables["parameters"] = results.parameters
         texts["parameters.tex"] = parameters_tex(results)
         texts["estimated.yaml"] = spec_text(results.spec, results.values, folder)
     for name, table in tables.items():
         write_csv(table, draft / f"{name}.csv")
-    files = sorted([*texts, *(f"{name}.csv" for name in tables)])
+    files = sorted([*texts, *figures, *(f"{name}.csv" for name in tables)])
     texts[RECORD] = record_text(results, files, time.perf_counter() - started)
     for name, text in texts.items():
         (draft / name).write_text(text, encoding="utf-8", newline="\n")
     return files
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    table = table.reset_index(allow_duplicates=True) if table.index.name else table.copy(deep=False)
-    for position, (_, column) in enumerate(table.items()):
-        cells = [] if pd.api.types.is_numeric_dtype(column) else column.unique()
-        if any(_shielded(cell) is not cell for cell in cells):
-            table.isetitem(position, column.map(_shielded))
-    table.to_csv(path, index=False, lineterminator="\n", encoding="utf-8")
-
-
-def _shielded(cell: object) -> object:
-    """A quote keeps a spreadsheet from running text as a formula. dynest drops it on reading."""
-    if not isinstance(cell, str) or not cell.startswith(_FORMULA_SIGNS):
-        return cell
-    with suppress(ValueError):
-        float(cell)
-        return cell
-    return f"'{cell}"
 
 
 def _earlier_run(folder: Path) -> dict[str, Any]:

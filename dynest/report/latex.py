@@ -1,7 +1,10 @@
-"""The table of estimates in LaTeX, for the booktabs package."""
+"""Tables of estimates in LaTeX, for the booktabs package."""
 
+import re
 import unicodedata
+from collections.abc import Iterable
 
+from dynest.report.comparison import Comparison
 from dynest.report.formats import facts, parameter_rows
 from dynest.results import Results
 
@@ -14,18 +17,26 @@ _SPECIAL = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "\n": " ",
+    '"': r"\texttt{\char34}",
+    **dict.fromkeys(map(chr, [*range(32), 127]), " "),
+    **{a: f"${b}$" for a, b in zip("−≤≥≠", ["-", r"\le", r"\ge", r"\ne"], strict=True)},
 }
+_NUMBER = re.compile(r"-[0-9.]+")
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 
 
 def escape(text: str) -> str:
-    return "".join(_SPECIAL.get(character) or _greek(character) for character in text)
+    return "".join(
+        _SPECIAL.get(character) or _greek(character)
+        for character in unicodedata.normalize("NFC", text)
+    )
 
 
 def _greek(character: str) -> str:
     """pdfLaTeX has Greek letters in mathematics only."""
     match unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split():
+        case ["GREEK", "SMALL", "LETTER", "FINAL", "SIGMA"]:
+            return r"$\varsigma$"
         case ["GREEK", "SMALL", "LETTER", name] if name != "OMICRON":
             return f"$\\{name.lower()}$"
         case ["GREEK", "CAPITAL", "LETTER", name] if name.title() in _GREEK_CAPITALS.split():
@@ -42,15 +53,26 @@ def parameters_tex(results: Results) -> str:
         rf"{title} & \multicolumn{{2}}{{r}}{{{escape(value)}}} \\"
         for title, value in facts(results)
     ]
+    return _tabular("lrr", r"Parameter & Estimate & Std.\ error \\", [rows, notes])
+
+
+def comparison_tex(comparison: Comparison) -> str:
+    def row(cells: Iterable[str]) -> str:
+        shown = [f"${cell}$" if _NUMBER.fullmatch(cell) else escape(cell) for cell in cells]
+        return " & ".join(shown) + r" \\"
+
+    blocks = [[*map(row, block)] for block in comparison.blocks()]
+    headings = row(comparison.section().headings)
+    return _tabular("l" + "c" * len(comparison.runs), headings, blocks)
+
+
+def _tabular(columns: str, headings: str, blocks: list[list[str]]) -> str:
     lines = [
         r"% Needs \usepackage{booktabs}",
-        r"\begin{tabular}{lrr}",
+        rf"\begin{{tabular}}{{{columns}}}",
         r"\toprule",
-        r"Parameter & Estimate & Std.\ error \\",
-        r"\midrule",
-        *rows,
-        r"\midrule",
-        *notes,
+        headings,
+        *(line for block in blocks for line in (r"\midrule", *block)),
         r"\bottomrule",
         r"\end{tabular}",
     ]

@@ -1,14 +1,25 @@
-"""`report.html`: one file that needs no network."""
+"""`report.html`: one file that needs no network, and that a co-author can read unaided."""
 
 import base64
+from collections.abc import Iterator, Mapping
 from importlib import resources
 
 import jinja2
 
-from dynest.report.figures import plots
-from dynest.report.formats import PARAMETER_HEADINGS, facts, parameter_rows, sections
-from dynest.report.study_figures import study_plots
+from dynest.estimators.registry import METHODS
+from dynest.faults import counted, listing
+from dynest.report.drawing import Plot
+from dynest.report.equations import model_equations
+from dynest.report.formats import (
+    PARAMETER_HEADINGS,
+    Section,
+    facts,
+    number,
+    parameter_rows,
+    sections,
+)
 from dynest.report.study_sections import study_sections
+from dynest.report.tree_diagram import TITLE as TREE_TITLE
 from dynest.results import Results
 from dynest.version import __version__
 
@@ -20,27 +31,106 @@ _VERDICTS = {
     "not_converged": "The search did not converge. Do not report these numbers as estimates.",
     "evaluated": "The criterion was evaluated at the spec's values. Nothing was estimated.",
 }
+_PURPOSES = {
+    "solve": "The model's solution at the parameter values below.",
+    "simulate": "A panel simulated at the parameter values below.",
+    "counterfactual": "Scenarios against the baseline, at the parameter values below.",
+    "montecarlo": "How well the estimator recovers known values from simulated samples.",
+    "diagnose": "What identifies the parameters, and the criterion's shape.",
+}
+_ERRORS = {
+    "opg": "the outer product of the scores",
+    "hessian": "the Hessian",
+    "sandwich": "the sandwich formula",
+    "bootstrap": "a bootstrap of agents",
+}
+_LEVEL = 0.05
+_MOST_RUNS = 50
 
 
-def report_html(results: Results) -> str:
+def report_html(results: Results, plots: Mapping[str, Plot]) -> str:
+    """`plots` are by the names of their PDF files."""
     source = resources.files(__package__).joinpath("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     ).from_string(source)
     estimated = results.command == "estimate"
     width = len(PARAMETER_HEADINGS) if estimated else 2
-    figures = [*plots(results), *study_plots(results)]
+    figures = [
+        (plot, base64.b64encode(plot.svg().encode()).decode(), file) for file, plot in plots.items()
+    ]
+    has_values = results.command not in ("montecarlo", "diagnose")
     return template.render(
         results=results,
-        version=__version__,
-        verdict=_VERDICTS.get(results.status),
+        purpose=_purpose(results),
+        verdict=" ".join(_verdict(results)),
+        equations=model_equations(results.spec),
+        diagrams=[each for each in figures if each[0].title == TREE_TITLE],
         facts=list(facts(results)),
         headings=PARAMETER_HEADINGS if estimated else ("Parameter", "Value"),
-        parameters=(
-            [row[:width] for row in parameter_rows(results)]
-            if results.command not in ("montecarlo", "diagnose")
-            else []
-        ),
+        parameters=[row[:width] for row in parameter_rows(results)] if has_values else [],
+        errors=_ERRORS.get(results.summary.get("standard_errors", "")),
         sections=[*sections(results), *study_sections(results)],
-        plots=[(plot, base64.b64encode(plot.svg.encode()).decode()) for plot in figures],
+        plots=[each for each in figures if each[0].title != TREE_TITLE],
+        convergence=_convergence(results),
+        provenance=list(_provenance(results)),
     )
+
+
+def _purpose(results: Results) -> str:
+    if results.command != "estimate":
+        return _PURPOSES[results.command]
+    summary = results.summary
+    rows, agents = counted(summary["n_observations"], "row"), counted(summary["n_agents"], "agent")
+    return f"{METHODS[summary['method']].title}, on {rows} of {agents}."
+
+
+def _verdict(results: Results) -> Iterator[str]:
+    if results.command == "montecarlo" and results.status == "not_converged":
+        yield "No replication converged."
+    elif results.status in _VERDICTS:
+        yield _VERDICTS[results.status]
+    if results.command == "estimate" and (tests := results.summary.get("tests")):
+        rejecting = [name for name, test in tests.items() if test["p_value"] < _LEVEL]
+        found = f"The fit is rejected at the 5% level by: {listing(rejecting, 6)}."
+        yield found if rejecting else "No joint test rejects the fit at the 5% level."
+
+
+def _convergence(results: Results) -> Section | None:
+    if (found := results.summary.get("convergence")) is None:
+        return None
+    note = (
+        f"The gradient measure is {found['gradient_measure']:.2g}, and must be below "
+        f"{found['threshold']:.2g}. It is about the squared distance to the optimum, in standard "
+        "errors. It shows a local optimum: only more starts can speak for a global one."
+    )
+    for key, words in (("unidentified", "Not identified"), ("on_bound", "On a bound")):
+        note += f" {words}: {listing(found[key])}." if found[key] else ""
+    rows = [
+        [
+            run["optimizer"],
+            str(run["start"]),
+            f"{run['iterations']:,}{' (all allowed)' * run['exhausted']}",
+            f"{run['evaluations']:,}",
+            number(run["criterion"]),
+        ]
+        for run in found["runs"]
+    ]
+    note += f" The last {_MOST_RUNS} runs are shown." if len(rows) > _MOST_RUNS else ""
+    headings = ["Optimizer", "Start", "Iterations", "Evaluations", "Criterion"]
+    return Section("Convergence", note, headings, rows[-_MOST_RUNS:])
+
+
+def _provenance(results: Results) -> Iterator[tuple[str, str]]:
+    provenance = results.provenance
+    yield "Command", f"dynest {results.command} {results.spec.path.name}"
+    if data := provenance.get("data"):
+        dropped = f", and {data['rows_left_out']:,} left out by 'where'" * (
+            data["rows_left_out"] > 0
+        )
+        yield "Data", f"{data['file']}: {counted(data['rows_used'], 'row')} used{dropped}"
+    yield "dynest", __version__
+    yield "Seed", str(results.spec.document.seed)
+    for name, digest in provenance["hashes"].items():
+        yield f"SHA-256 of the {name}", digest
+    yield "Libraries", ", ".join(f"{name} {at}" for name, at in provenance["libraries"].items())

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter, StrMethodFormatter
 
-from dynest.report.drawing import Plot, colour_of, drawing, svg_of
+from dynest.report.drawing import Plot, colour_of
 from dynest.results import Results
 
 _MOST_PANELS = 40
@@ -18,29 +18,17 @@ _MOST_MOMENTS = 60
 _COLUMNS = 4
 
 
-def study_plots(results: Results) -> list[Plot]:
+def study_plots(results: Results) -> Iterator[Plot]:
     tables = {name: table for name, table in results.tables.items() if len(table)}
-    with drawing():
-        found = (
-            [*_distributions(tables["replications"], tables["montecarlo"])]
-            if "montecarlo" in tables
-            else []
-        )
-        found += (
-            [*_slices(tables["slices"], results.parameters["estimate"])]
-            if "slices" in tables
-            else []
-        )
-        if "binding" in tables:
-            found.append(
-                _binding(tables["binding"], tables["moments"], results.parameters["estimate"])
-            )
-        single = {
-            "sensitivity": _sensitivity,
-            "by_replications": _replications,
-            "optimizers": _race,
-        }
-        return found + [plot(tables[name]) for name, plot in single.items() if name in tables]
+    values = results.parameters["estimate"]
+    if "montecarlo" in tables:
+        yield from _distributions(tables["replications"], tables["montecarlo"])
+    if "slices" in tables:
+        yield from _slices(tables["slices"], values)
+    if "binding" in tables:
+        yield _binding(tables["binding"], tables["moments"], values)
+    single = {"sensitivity": _sensitivity, "by_replications": _replications, "optimizers": _race}
+    yield from (plot(tables[name]) for name, plot in single.items() if name in tables)
 
 
 def _style(position: int) -> dict[str, Any]:
@@ -96,9 +84,7 @@ def _distributions(replications: pd.DataFrame, summary: pd.DataFrame) -> Iterato
         "Estimates from the replications that converged. The dashed line is the truth. The outer "
         "bars include the most extreme 1%."
     )
-    yield Plot(
-        "Sampling distributions", caption + _the_rest(names, "replications.csv"), svg_of(figure)
-    )
+    yield Plot("Sampling distributions", caption + _the_rest(names, "replications.csv"), figure)
 
 
 def _slices(slices: pd.DataFrame, values: pd.Series) -> Iterator[Plot]:
@@ -128,7 +114,7 @@ def _slices(slices: pd.DataFrame, values: pd.Series) -> Iterator[Plot]:
         )
         caption += " Each weighting's line is scaled to its own range." * any(kinds)
         title = "The criterion along each parameter" + (f": {simulation}" if simulation else "")
-        yield Plot(title, caption + _the_rest(names, "slices.csv"), svg_of(figure))
+        yield Plot(title, caption + _the_rest(names, "slices.csv"), figure)
 
 
 def _binding(binding: pd.DataFrame, moments: pd.DataFrame, estimates: pd.Series) -> Plot:
@@ -157,7 +143,7 @@ def _binding(binding: pd.DataFrame, moments: pd.DataFrame, estimates: pd.Series)
         " in the data's standard errors. A steep line identifies it. The band is plus or minus"
         " 1.96, and the dashed line is the estimate."
     )
-    return Plot("The binding function", caption + _the_rest(names, "binding.csv"), svg_of(figure))
+    return Plot("The binding function", caption + _the_rest(names, "binding.csv"), figure)
 
 
 def _sensitivity(table: pd.DataFrame) -> Plot:
@@ -180,7 +166,7 @@ def _sensitivity(table: pd.DataFrame) -> Plot:
         "How many standard errors an estimate moves when one moment rises by one of its own. "
         "sensitivity.csv has every pair."
     )
-    return Plot("Which moments move which estimates", caption, svg_of(figure))
+    return Plot("Which moments move which estimates", caption, figure)
 
 
 def _short(name: str) -> str:
@@ -197,7 +183,7 @@ def _replications(table: pd.DataFrame) -> Plot:
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False)
     caption = "At the spec's values. Once the line is level, more simulated copies gain little."
-    return Plot("The criterion against the number of replications", caption, svg_of(figure))
+    return Plot("The criterion against the number of replications", caption, figure)
 
 
 def _race(table: pd.DataFrame) -> Plot:
@@ -214,4 +200,4 @@ def _race(table: pd.DataFrame) -> Plot:
     figure.axes[0].set_ylabel("criterion less the best found")
     figure.axes[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     caption = "From one perturbed start. An evaluation with derivatives counts as 10."
-    return Plot("Optimizers side by side", caption, svg_of(figure))
+    return Plot("Optimizers side by side", caption, figure)

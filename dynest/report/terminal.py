@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dynest.report.formats import PARAMETER_HEADINGS, facts, parameter_rows, sections
+from dynest.report.formats import PARAMETER_HEADINGS, Section, facts, parameter_rows, sections
 from dynest.report.study_sections import study_sections
 from dynest.results import Results
 from dynest.runtime.memory import size_text
@@ -73,11 +73,15 @@ def show_results(results: Results) -> None:
         _show_table(PARAMETER_HEADINGS, parameter_rows(results))
     for section in (*sections(results), *study_sections(results)):
         if section.brief:
-            _console().print(Text(printable(f"\n{section.title}"), style="bold"))
-            _show_table(section.headings, section.rows, section.labels)
+            show_section(section)
     if findings := results.summary.get("findings"):
         _console().print(Text("Findings", style="bold"))
         _console().print(Text(printable("".join(f"- {each}\n" for each in findings))))
+
+
+def show_section(section: Section) -> None:
+    _console().print(Text(printable(f"\n{section.title}"), style="bold"))
+    _show_table(section.headings, section.rows, section.labels)
 
 
 def _show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
