@@ -176,6 +176,23 @@ def histories(bench: Bench) -> list[Row]:
     return rows
 
 
+def long_panels(bench: Bench) -> list[Row]:
+    job, sizes = (sys.executable, "dynest_rows", ROOT / "configs" / "bus.yaml"), (10**7, 10**6)
+    for size in sizes:
+        bench.worker(*job, size, "sample")
+    large, small = bench.in_turns({str(n): (*job, n, "estimate") for n in sizes}).values()
+    measures = [
+        ("whole", "time", "s"),
+        ("peak", "memory", "MB"),
+        ("seconds", "time less start-up", "s"),
+        ("memory", "memory less start-up", "MB"),
+    ]
+    return [
+        Row(f"10 million rows, {work}", "1 million", large[key], small[key], 1 / 12, unit)
+        for key, work, unit in measures
+    ]
+
+
 def trees(bench: Bench) -> list[Row]:
     def worker(task: str, *arguments: object) -> dict[str, float]:
         return bench.worker(
@@ -236,7 +253,18 @@ def studies(bench: Bench) -> list[Row]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (careers, young_men, savings, histories, buses, ccp, trees, searches, studies)
+    for suite in (
+        careers,
+        young_men,
+        savings,
+        histories,
+        buses,
+        ccp,
+        long_panels,
+        trees,
+        searches,
+        studies,
+    )
 }
 
 

@@ -26,6 +26,7 @@ from dynest.cli.long_runs import (
     shard_of,
 )
 from dynest.cli.progress import progress_for
+from dynest.cli.startup import preload
 from dynest.faults import ShardDoneError, StoppedError
 from dynest.runtime.journal import Progress
 
@@ -107,6 +108,7 @@ def _job(
     allow_python: AllowPython = False,
 ) -> Job:
     started = time.monotonic()
+    preload("dynest.api.commands")
     loaded = dynest.load(
         spec, set=settings or (), data=data, seed=seed, from_run=from_run, allow_python=allow_python
     )
@@ -269,6 +271,7 @@ def _deliver(results: "Results", folder: Path) -> None:
     from dynest.report.terminal import show_results
 
     try:
+        preload("dynest.report.folder", "matplotlib.backends.backend_pdf")
         kept = dynest.save(results, folder)
     finally:
         show_results(results)  # so that a full disk does not cost the numbers

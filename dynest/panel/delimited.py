@@ -133,7 +133,11 @@ def _separator(lines: _Lines, searched: int, request: Request) -> str:
     if (declared := _DECLARED.fullmatch(next(lines.texts(0, 1)))) and declared[1] in _SEPARATORS:
         return declared[1]
 
+    top = lines.between(0, min(searched, len(lines)))
+
     def merit(separator: str) -> tuple[int, int]:
+        if separator.encode() not in top and b"," in top and section.decimal != ",":
+            return 0, 0
         rows = lines.rows(0, searched, separator)
         header = rows[layout.header_position(rows, request)] if any(map(any, rows)) else []
         return request.recognised(header), len(header)

@@ -23,6 +23,7 @@ from dynest.models.shares import share_rows, stacked
 from dynest.models.variables import shown
 from dynest.moments.blanks import selective_exit
 from dynest.moments.formulas import Timed, panel_reader
+from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import stream
 from dynest.spec.formulas import Site
@@ -33,6 +34,7 @@ MOST_GROUPS = 10
 """A covariate with more values is cut at its quartiles."""
 _MOST_CELLS = 200
 _SIMULATED_ROWS = 250_000
+_LARGE_ROWS, _LARGE_AGENTS = 500_000, 5000
 _TREATMENT = "taken as known"
 
 
@@ -41,9 +43,7 @@ class FitTests:
 
     def __init__(self, spec: Spec, design: Design) -> None:
         self.design, self.panel = design, design.data.panel
-        self.copies = spec.document.fit.replications or int(
-            np.clip(_SIMULATED_ROWS // len(self.panel), 10, 50)
-        )
+        self.copies = spec.document.fit.replications or _usual_copies(self.panel)
         self.weights = self.panel.weights / self.panel.weights.mean()
         faults = Faults()
         reader = panel_reader(spec, design, faults)
@@ -155,16 +155,22 @@ class FitTests:
             if length == 1 or counts[common].sum() >= keys.size / 2:
                 break
             length //= 2
-        cells = np.full((len(keys), len(panel)), -1)
-        cells[:, first] = cell.reshape(keys.shape)
+        cells = cell.reshape(keys.shape)
         note = "" if length == longest else f"first {counted(length, 'period')}"
-        return "sequences", note, "", self._test([cells[0], cells[1:].ravel()])
+        return (
+            "sequences",
+            note,
+            "",
+            self._test([cells[0], cells[1:].ravel()], np.arange(len(first))),
+        )
 
-    def _test(self, cells: list[Ints]) -> Test | None:
-        """Cells that expect too few rows are pooled, and left out if still too few."""
+    def _test(self, cells: list[Ints], agent: Ints | None = None) -> Test | None:
+        """Cells that expect too few rows are pooled, and left out if still too few. `agent` is
+        that of each entry of a copy, if those are not the panel's rows."""
+        owner = self.panel.agent if agent is None else agent
         agents, copies = len(self.weights), self.copies
         size = max(each.max() for each in cells) + 1
-        expected = np.bincount(cells[1][cells[1] >= 0], minlength=size) / copies
+        expected = np.bincount(cells[1] + 1, minlength=size + 1)[1:] / copies
         common = np.argsort(-expected, kind="stable")[
             : min((expected >= LEAST_EXPECTED).sum(), _MOST_CELLS)
         ]
@@ -173,11 +179,11 @@ class FitTests:
         renumbered[common] = np.arange(len(common))
 
         def counts(cell: Ints, repeats: int) -> sparse.csr_array:
-            unit = (np.arange(repeats)[:, None] * agents + self.panel.agent).ravel()
-            cell = renumbered[cell]
-            unit, cell = unit[cell >= 0], cell[cell >= 0]
-            shape = (repeats * agents, len(common) + 1)
-            return sparse.csr_array((self.weights[unit % agents], (unit, cell)), shape=shape)
+            parts = [
+                self._counts(renumbered[each], owner, len(common) + 1)
+                for each in cell.reshape(repeats, -1)
+            ]
+            return sparse.vstack(parts, format="csr")
 
         observed, simulated = counts(cells[0], 1), counts(cells[1], copies)
         means = (
@@ -188,6 +194,15 @@ class FitTests:
         varies = np.diag(covariance) > 1e-10 * np.diag(squares)
         gaps = observed.sum(axis=0) - means.sum(axis=0)
         return wald(gaps, covariance * np.outer(varies, varies) * (1 + 1 / copies))
+
+    def _counts(self, cell: Ints, owner: Ints, size: int) -> sparse.csr_array:
+        """(agent, cell), weighted. A cell of -1 is not counted."""
+        shape = (len(self.weights), size)
+        if shape[0] * size > len(cell):
+            owner, cell = owner[cell >= 0], cell[cell >= 0]
+            return sparse.csr_array((self.weights[owner], (owner, cell)), shape=shape)
+        table = np.bincount(owner * (size + 1) + (cell + 1), minlength=shape[0] * (size + 1))
+        return sparse.csr_array(table.reshape(-1, size + 1)[:, 1:] * self.weights[:, None])
 
     def _shares(self, titles: list[str], groupings: list[str]) -> Table:
         everyone = (
@@ -226,6 +241,13 @@ class FitTests:
         return np.bincount(
             (group * shape[1] + category)[kept], weights[kept], shape[0] * shape[1]
         ).reshape(shape)
+
+
+def _usual_copies(panel: Panel) -> int:
+    """The covariance is pooled over agents, so very many of them need few copies each."""
+    if len(panel) >= _LARGE_ROWS and len(panel.ids) >= _LARGE_AGENTS:
+        return 3
+    return int(np.clip(_SIMULATED_ROWS // len(panel), 10, 50))
 
 
 def _position(column: Floats, values: Floats) -> Ints:

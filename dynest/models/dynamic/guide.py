@@ -68,8 +68,11 @@ class ExactGuide:
     def bellman(self) -> Bellman:
         return self._solver.bellman
 
-    def sweep(self, point: Point) -> Iterator[Solved]:
+    def forget(self) -> None:
         self._solver.forget()
+
+    def sweep(self, point: Point) -> Iterator[Solved]:
+        self.forget()
         return self._solver.sweep(point)
 
     def terrain(self, point: Point, last_period: int) -> Terrain:

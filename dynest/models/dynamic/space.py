@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import listing, refusal
@@ -217,6 +216,8 @@ def _search_grid(laws: Laws, entries: Floats) -> Floats | None:
     sources = np.append(np.nonzero(branches.possible)[1], np.full(entries.shape[1], count))
     links = (np.ones(found.sum(), dtype=bool), (sources[found], targets[found]))
     graph = sparse.csr_array(links, shape=(count + 1, count + 1))
+    from scipy.sparse import csgraph  # slow to import
+
     reached = csgraph.breadth_first_order(graph, count, return_predecessors=False)
     return grid[:, np.sort(reached)[:-1]]
 

@@ -10,7 +10,7 @@ from dynest.formula.calculus import Jacobian, derivative
 from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import ZERO, apply, variable
 from dynest.formula.operations import Numbers
-from dynest.models.dynamic.guide import Guide
+from dynest.models.dynamic.guide import ExactGuide, Guide
 from dynest.models.dynamic.histories.choices import Chooser
 from dynest.models.dynamic.histories.origins import Origins
 from dynest.models.dynamic.measurement import twin_key
@@ -80,6 +80,11 @@ class Author:
         self.chances = Program([drawn, forced, given])
         self.chance_slopes = Jacobian(self.chances.outputs, free)
 
+    def start_afresh(self) -> None:
+        """A resumed run draws the histories again, and must not then solve from another start."""
+        if isinstance(self.guide, ExactGuide):
+            self.guide.forget()
+
 
 class _Lived(Step):
     def __init__(self, author: Author, simulator: Simulator, point: Point, tick: Tick) -> None:
@@ -138,6 +143,7 @@ class Histories:
     def __init__(self, author: Author, centre: Point) -> None:
         self.author, self.centre, count = author, centre, author.draws.count
         simulator = author.simulator
+        author.start_afresh()
         terrain = author.guide.terrain(centre, int(simulator.calendar.last.max()))
         self.lived: list[dict[str, Numbers]] = []
         """By age: all that happened."""
@@ -188,6 +194,7 @@ class Histories:
         if outlook is None:
             self.author.guide.bellman.parameter_checks.enforce(point)
             return logs
+        self.author.start_afresh()
         view = outlook.at(point, "values" if slopes is None else "scores")
         by_rows: dict[int, list[int]] = {}
         for number, (_, rows) in enumerate(self._parts):
