@@ -8,12 +8,12 @@ from itertools import zip_longest
 import numpy as np
 
 from dynest.arrays import Array, Flags, Floats, Ints
-from dynest.faults import Fault, InfeasibleError, Place, listing
+from dynest.faults import Fault, InfeasibleError, Place, listing, suggestion
 from dynest.formula.evaluate import Bindings, Program, evaluate
 from dynest.formula.expr import Expr, apply, variable
 from dynest.formula.labels import decode_labels, label_code, number_text
 from dynest.formula.operations import Numbers
-from dynest.panel.panel import Column
+from dynest.panel.panel import Column, Panel
 from dynest.spec.reader import NUMBER
 
 EXACT = 1e-9
@@ -90,6 +90,25 @@ def in_terms_of(own: Variable, column: Column) -> Floats:
         pairs = {x: label_code(words[w]) for x, ws in spellings.items() for w in ws if w in words}
     distinct, position = np.unique(column.values, return_inverse=True)
     return np.array([pairs.get(value, np.nan) for value in distinct.tolist()])[position]
+
+
+def foreign_values(own: Variable, panel: Panel, wrong: Flags) -> list[Fault]:
+    """Faults for the rows in which the data hold what the variable cannot be."""
+    if not wrong.any():
+        return []
+    column = panel.columns[own.name]
+    hint = f"Its values are: {own.support_text()}." if own.support is not None else ""
+    if own.labels:
+        word = column.text(int(np.argmax(wrong))).strip("'")
+        hint = hint or f"Its values are: {listing(sorted(own.labels))}."
+        hint = f"{suggestion(word, own.labels)} {hint}".strip()
+    elif column.labels is not None:
+        hint = f"It must be a number. {column.why_text}".strip()
+    return panel.faults(
+        wrong,
+        lambda row: f"'{own.name}' is {column.text(row)}, which the model does not have",
+        hint,
+    )
 
 
 def shown(values: Floats, labels: frozenset[str] | None) -> Array:

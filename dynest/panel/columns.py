@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dynest.arrays import Flags, Ints
-from dynest.faults import listing
+from dynest.faults import Place, listing, refusal
 from dynest.formula.expr import variable
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import Scalar, resolve
@@ -128,15 +128,24 @@ class FileColumns:
         values = np.full(len(words) + 1, np.nan)
         for n in present:
             value = number(words[n], mark if n in typed else ".")
-            if value is None and self.section.decimal is None:
+            if value is None:
                 value = number(words[n], "," if mark == "." else ".")
+                if value is not None and self.section.decimal and words[n] not in self.labels:
+                    place = Place(str(self.file.path), self._line(position, n))
+                    message = (
+                        f"'{name}' holds '{words[n]}', which goes against the data's 'decimal'"
+                    )
+                    raise refusal(message, place)
             if value is None or n == doubtful or ("," in words[n] and words[n] in self.labels):
-                line = self.file.lines[np.argmax(position == n)]
+                line = self._line(position, n)
                 why = f"The column '{name}' is text: {self.file.path}:{line} holds '{words[n]}'"
                 return self._text(words, blank, position, why + self._advice(words[n]))
             values[n] = value
         codes = [code for code in self.declared(name) or () if not isinstance(code, str)]
         return Column(np.where(np.isin(values, codes), np.nan, values)[position])
+
+    def _line(self, position: Ints, cell: int) -> int:
+        return int(self.file.lines[np.argmax(position == cell)])
 
     def _advice(self, word: str) -> str:
         point, comma = number(word, "."), number(word, ",")
@@ -146,7 +155,7 @@ class FileColumns:
                 "under 'data' to point or comma."
             )
         if point is not None or comma is not None:
-            return ", which goes against the data's 'decimal'." if self.section.decimal else "."
+            return "."
         return ". If that means missing, list it as 'missing' under 'data'."
 
     def _decimal_mark(self, name: str, typed: dict[int, str]) -> tuple[str, int | None]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -74,8 +74,13 @@ class Panel:
         return np.append((np.diff(self.agent) == 0) & (np.diff(self.period) == 1), False)
 
     @cached_property
-    def rows_at(self) -> Callable[[int], Ints]:
-        return cache(partial(rows_at, self.agent, self.period))
+    def _shifted(self) -> dict[int, Ints]:
+        return {}
+
+    def rows_at(self, offset: int) -> Ints:
+        if offset not in self._shifted:
+            self._shifted[offset] = rows_at(self.agent, self.period, offset)
+        return self._shifted[offset]
 
     def running_mean(self, values: Floats, offset: int, backwards: bool) -> Floats:
         """Over the agent's known values up to, or from, so many periods later. `values` may hold

@@ -51,6 +51,7 @@ def test_init_then_estimate_writes_every_file(run):
             "checkpoint",
             "covariance.csv",
             "estimated.yaml",
+            "figure_fit_of_shares.pdf",
             "fit.csv",
             "fit_tests.csv",
             "iterations.log",

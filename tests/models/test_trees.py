@@ -192,7 +192,8 @@ def test_doubtful_inputs_are_named(load):
     settings = {"estimator": {"method": "smm", "optimizer": "none"}, "parameters__d": 1.01}
     moments = [{"mean": "math"}, {"mean": "earnings_worker"}]
     spec = load(TREE, data, moments=moments, model__measurements__effort__sd=1, **settings)
-    discount, fee, blanks = dynest.estimate(spec).warnings
+    discount, code, fee, blanks = dynest.estimate(spec).warnings
+    assert "'fee' holds -9 in 1 row" in code
     assert "The discount is 1.01" in discount
     assert "'fee' is not one of its values, 1, 3, in 1 row (id 5, period 0), where it is -9" in fee
     assert "'math' is blank in 0% of the data's rows" in blanks

@@ -184,9 +184,11 @@ def test_undeclared_codes_are_told_unless_guarded(run):
 
 
 def test_gaps_and_rows_left_out_are_counted(run):
-    results = run(CLEAN, where="id != 4 or period == 0", columns={"last": "0"}, missing=[])
+    results = run(CLEAN, where="id != 4 or period == 0")
     assert results.provenance["data"]["rows_left_out"] == 1
-    gapped = run(text(rows=[ROWS[0], ROWS[2], *ROWS[3:]]), columns={"last": "period > 0 and 0"})
+    gapped = run(
+        text(rows=[ROWS[0], ROWS[2], *ROWS[3:]]), columns={"last": "fill(lag(choice) == 'work', 0)"}
+    )
     assert "1 gap (the first is after id 1, period 0)" in " ".join(gapped.warnings)
 
 

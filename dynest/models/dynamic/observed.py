@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dynest.arrays import Flags, Floats, Ints
-from dynest.faults import Faults, Place, counted, listing, suggestion
+from dynest.faults import Faults, Place, counted, listing
 from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import forgiving, variables_of
 from dynest.formula.operations import Numbers
@@ -15,7 +15,7 @@ from dynest.models.dynamic.measurement import built_states
 from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import CHOICE, CONTROL, PERIOD, State, Structure, Trait
 from dynest.models.names import free_keys, key_of, kind_of
-from dynest.models.variables import Variable, in_terms_of
+from dynest.models.variables import Variable, foreign_values, in_terms_of
 from dynest.panel.panel import Column, Panel
 from dynest.runtime.journal import Journal
 
@@ -153,24 +153,7 @@ class _Observer:
         if not on_grid and kind_of(own.key) != "outcome":
             codes = own.encode(values, DATA_PRECISION)
         present = ~np.isnan(column.values)
-        if (wrong := present & np.isnan(codes)).any():
-            hint = (
-                "It must be a number."
-                if own.support is None
-                else f"Its values are: {own.support_text()}."
-            )
-            if own.labels and column.labels:
-                word = column.text(int(np.argmax(wrong))).strip("'")
-                hint = f"{suggestion(word, own.labels)} {hint}".strip()
-            self.faults.extend(
-                self.panel.faults(
-                    wrong,
-                    lambda row: (
-                        f"'{own.name}' is {column.text(row)}, which the model does not have"
-                    ),
-                    hint,
-                )
-            )
+        self.faults.extend(foreign_values(own, self.panel, present & np.isnan(codes)))
         self.values[own.key] = values
         if own.support is not None or kind_of(own.key) in ("trait", "state"):
             self.codes[own.key] = codes

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynest.arrays import Flags, Floats, Ints
-from dynest.faults import Faults, Place, listing, suggestion
+from dynest.faults import Faults, Place, listing
 from dynest.formula.evaluate import Bindings, evaluate
 from dynest.models.tree.structure import NODE, Covariate, Tree
 from dynest.models.tree.values import node_code
-from dynest.models.variables import Variable, in_terms_of
+from dynest.models.variables import Variable, foreign_values, in_terms_of
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.runtime.streams import Draws
@@ -36,19 +36,7 @@ def read_covariates(tree: Tree, panel: Panel, faults: Faults) -> dict[str, Float
 def _read(own: Variable, panel: Panel, faults: Faults) -> Floats:
     column = panel.columns[own.name]
     values = in_terms_of(own, column)
-    if (wrong := np.isnan(values) & ~np.isnan(column.values)).any():
-        hint = "It must be a number."
-        if own.labels:
-            word = column.text(int(np.argmax(wrong))).strip("'")
-            hint = f"Its values are: {listing(sorted(own.labels))}."
-            hint = f"{suggestion(word, own.labels)} {hint}".strip()
-        faults.extend(
-            panel.faults(
-                wrong,
-                lambda row: f"'{own.name}' is {column.text(row)}, which the model does not have",
-                hint,
-            )
-        )
+    faults.extend(foreign_values(own, panel, np.isnan(values) & ~np.isnan(column.values)))
     return values
 
 
