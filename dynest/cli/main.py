@@ -3,6 +3,7 @@
 import inspect
 import io
 import json
+import logging
 import shlex
 import sys
 import time
@@ -318,4 +319,6 @@ def main() -> None:
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="backslashreplace")  # a Greek name on a Latin terminal
+    # Without a home to write to, it talks of its font cache, which costs only time.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     app(prog_name="dynest")

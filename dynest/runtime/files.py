@@ -60,14 +60,9 @@ def decode(
 
 
 def _as_western(content: bytes) -> str:
-    """Line by line, since a file that was edited on two systems can hold both encodings."""
-    lines = []
-    for line in content.splitlines(keepends=True):
-        try:
-            lines.append(line.decode())
-        except UnicodeDecodeError:
-            lines.append(line.decode("cp1252", errors="replace"))
-    return "".join(lines)
+    """Byte by byte, since a file that was edited on two systems can hold both encodings."""
+    western = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
+    return content.decode(errors="surrogateescape").translate(western)
 
 
 @contextmanager
