@@ -171,6 +171,11 @@ def counterfactual(
     """Compare the spec's scenarios with its baseline. Load it `from_run` to get intervals."""
     with running(spec, threads, progress) as run:
         panel = run.population()
+        if panel is None and has_data(run.spec):
+            run.journal.warn(
+                "Since simulation.agents is given, agents are drawn from the model's distributions "
+                "and not from the data. For more of the data's own, use simulation.copies instead."
+            )
         with run.journal.timing("simulate"):
             output = counterfactuals(run.spec, run.model, panel, run.journal)
         return run.finished("counterfactual", output)

@@ -5,12 +5,13 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from dynest.faults import InputError
 from dynest.models.build import build_model
 from dynest.report.record import parameter_values, read_covariance, read_equilibrium, read_record
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 from dynest.spec.load import Overrides, load_spec
-from dynest.spec.spec import Spec
+from dynest.spec.spec import Origin, Spec
 
 PathName = str | PathLike[str]
 
@@ -49,7 +50,21 @@ def load(
         # A value that --set has changed since is no longer an estimate.
         names = [e.name if values.get(e.name) == e.value else None for e in spec.parameters]
         covariance = read_covariance(record, Path(from_run), names)
-    return replace(spec, warnings=(*spec.warnings, *notes), covariance=covariance)
+    if isinstance(settings, Mapping):
+        settings = [f"{key}={value}" for key, value in settings.items()]
+    origin = Origin(settings=(*settings,))
+    if from_run is not None:
+        origin = Origin(str(from_run), origin.settings, _has_other_model(spec, Path(from_run)))
+    return replace(spec, warnings=(*spec.warnings, *notes), covariance=covariance, origin=origin)
+
+
+def _has_other_model(spec: Spec, run: Path) -> bool:
+    try:
+        then = load_spec((run.parent if run.is_file() else run) / "estimated.yaml")
+    except InputError:  # only estimates save their spec, and the user may have moved it
+        return False
+    # A simulator's path is rewritten when it is saved.
+    return then.document.model != spec.document.model and spec.document.model.kind != "python"
 
 
 def _with_equilibrium(spec: Spec, table: str | None, values: dict[str, float]) -> Spec:

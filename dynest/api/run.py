@@ -56,6 +56,7 @@ class Run:
             "file": Path(panel.file).name,
             "rows_used": len(panel),
             "rows_left_out": panel.n_left_out,
+            "not_given": [name for name in self.model.wanted.names if name not in panel.columns],
         }
         return panel
 
@@ -84,7 +85,15 @@ class Run:
         if covariance is not None:
             names = table.index[parameters.free]
             tables["covariance"] = pd.DataFrame(covariance, index=names, columns=list(names))
+        origin = self.spec.origin
+        if origin.has_other_model and command != "estimate":
+            journal.warn(
+                f"The parameter values come from {origin.run}, which estimated another model: the "
+                "two 'model' sections differ. They need not be this model's estimates."
+            )
+        options = {"from": origin.run, "set": list(origin.settings)}
         provenance = {
+            **({"options": options} if any(options.values()) else {}),
             "hashes": self.hashes,
             **({"data": self.data} if self.data else {}),
             "libraries": _libraries(),

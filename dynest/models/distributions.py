@@ -130,7 +130,7 @@ def is_word(text: str, scope: ModelScope) -> bool:
 
 
 class _WithValue:
-    """The scope of `prob`, in which `value` is the value whose probability is wanted."""
+    """The scope of `prob` and `logits`. There `value` is the one whose chance is wanted."""
 
     def __init__(self, scope: ModelScope, value: Scalar) -> None:
         self.scope = scope
@@ -156,7 +156,14 @@ def lottery(values: ValueList, chances: Chances, site: Site, kinds: Kinds) -> Lo
         problem = f"are {size:,} in number, too many for memory"
         scope.reader.fault(site, problem, f"The most is {MAX_CHANCES:,}.")
     elif chances.prob is not None:
-        probs = _from_formula(values, chances.prob, site, kinds)
+        probs = _for_values(values, chances.prob, site, kinds, size - 1)
+        probs = None if probs is None else [*probs, 1 - total(probs)]
+    elif (
+        isinstance(text := chances.logits, str)
+        and "value" in mentioned(text)
+        and not scope.what_is("value")
+    ):
+        probs = _for_values(values, text, site, kinds, size)
     elif form == "values":
         probs = [constant(1 / size)] * size if size else None
     else:
@@ -176,16 +183,19 @@ def sized(scope: ModelScope, items: list[Expr] | None, size: int, site: Site) ->
     return items if items is not None and len(items) == size else None
 
 
-def _from_formula(values: ValueList, text: str, site: Site, kinds: Kinds) -> list[Expr] | None:
+def _for_values(
+    values: ValueList, text: str, site: Site, kinds: Kinds, count: int
+) -> list[Expr] | None:
+    """A formula of `value`, at each of the first so many."""
     scope, key = values.scope, values.variable.key
     formula = scope.reader.number(text, site, _WithValue(scope, values.scalar))
     if formula is FAULTY or not values.size:
         return None
     expanded = scope.expand(formula.expr)
-    probs = [substitute(expanded, {key: constant(n)}) for n in range(values.size - 1)]
+    probs = [substitute(expanded, {key: constant(n)}) for n in range(count)]
     if scope.restricted(Scalar(total(probs)), site, kinds) is FAULTY:
         return None
-    return [*probs, 1 - total(probs)]
+    return probs
 
 
 def require_distribution(scope: ModelScope, probs: list[Expr], site: Site) -> None:

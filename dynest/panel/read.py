@@ -208,13 +208,16 @@ class _Builder:
 
     def warn_of_absent_labels(self, text: str, formula: Expr, site: Site) -> None:
         typed = {label_code(label): label for label in mentioned(text, "label")}
+        tested: dict[str, set[str]] = {}
         for test in ordered([formula]):
-            label = next((typed[a.value] for a in test.args if a.value in typed), None)
-            if test.op in ("eq", "ne") and label is not None and len(test.variables) == 1:
-                (name,) = test.variables
+            if test.op in ("eq", "ne") and len(test.variables) == 1:
+                words = {typed[a.value] for a in test.args if a.value in typed}
+                tested.setdefault(min(test.variables), set()).update(words)
+        for name, labels in tested.items():
+            for label in sorted(labels):
                 present = self.columns[name].labels or frozenset()
                 alike = [word for word in present if folded(word).strip("_") == folded(label)]
-                if label in present and (others := sorted(set(alike) - self.columns.labels)):
+                if label in present and (others := sorted(set(alike) - labels)):
                     self.journal.warn(
                         f"The column '{name}' holds '{others[0]}' as well as '{label}', and "
                         f"{site.title} takes them to differ."

@@ -14,6 +14,7 @@ from dynest.spec.spec import Spec
 
 _LARGEST_MATRIX = 8
 _MOST_LINES = 200
+_MOST_IN_TURN = 12
 _PRIME = sign("′")
 
 
@@ -76,6 +77,12 @@ class _Writer:
             return self.math(formulas)
         return fenced(listed([*map(self.math, formulas)]))
 
+    def in_turn(self, formulas: str | tuple[str, ...]) -> Markup:
+        """A list that can be broken over lines."""
+        texts = [formulas] if isinstance(formulas, str) else formulas
+        more = f" and {len(texts) - _MOST_IN_TURN:,} more" * (len(texts) > _MOST_IN_TURN)
+        return Markup(", ").join(line(self.math(text)) for text in texts[:_MOST_IN_TURN]) + more
+
     def values(self, values: Span | tuple[str, ...]) -> Markup:
         if not isinstance(values, Span):
             return fenced(listed([*map(self.math, values)]), "{}")
@@ -99,9 +106,9 @@ class _Writer:
             return _remarked(line(left), "from the data")
         chances: str = "equally likely"
         if own.probs is not None:
-            chances = "with probabilities " + line(self.vector(own.probs))
+            chances = "with probabilities " + self.in_turn(own.probs)
         elif own.logits is not None:
-            chances = "with logits " + line(self.vector(own.logits))
+            chances = "with logits " + self.in_turn(own.logits)
         elif own.prob is not None:
             chances = self.inline("each value with probability", own.prob) + ", the last the rest"
         return _remarked(relation(left, "∈", self.values(own.values)), chances, *remarks)
@@ -228,7 +235,9 @@ class _Writer:
             if state.initial is not None:
                 yield self.drawn(self.math.name(key, tag("mn", "0")), state.initial)
 
-    def square(self, rows: tuple[str | tuple[str, ...], ...]) -> Markup:
+    def square(self, rows: str | tuple[str | tuple[str, ...], ...]) -> Markup:
+        if isinstance(rows, str):
+            return self.math(rows)
         if len(rows) > _LARGEST_MATRIX:
             return tag("mtext", f"a matrix of {len(rows)} rows")
         return matrix(map(self.math, [row] if isinstance(row, str) else row) for row in rows)

@@ -30,6 +30,7 @@ _FACTS = {
     "n_replications": "Samples",
     "sample": "Sample",
     "n_agents": "Agents",
+    "population": "They are",
     "n_observations": "Observations",
     "n_blocks": "Blocks, for inference",
     "n_states": "States",

@@ -21,7 +21,7 @@ _SPECIAL = {
     **dict.fromkeys(map(chr, [*range(32), 127]), " "),
     **{a: f"${b}$" for a, b in zip("−≤≥≠", ["-", r"\le", r"\ge", r"\ne"], strict=True)},
 }
-_NUMBER = re.compile(r"-[0-9.]+")
+_NEGATIVE = re.compile(r"-[0-9.]+")
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 
 
@@ -44,22 +44,24 @@ def _greek(character: str) -> str:
     return character
 
 
+def _cell(text: str) -> str:
+    return f"${text}$" if _NEGATIVE.fullmatch(text) else escape(text)
+
+
 def parameters_tex(results: Results) -> str:
     rows = [
         rf"{escape(name)} & ${estimate}$ & {f'({error})' if error else ''} \\"
         for name, estimate, error, *_ in parameter_rows(results)
     ]
     notes = [
-        rf"{title} & \multicolumn{{2}}{{r}}{{{escape(value)}}} \\"
-        for title, value in facts(results)
+        rf"{title} & \multicolumn{{2}}{{r}}{{{_cell(value)}}} \\" for title, value in facts(results)
     ]
     return _tabular("lrr", r"Parameter & Estimate & Std.\ error \\", [rows, notes])
 
 
 def comparison_tex(comparison: Comparison) -> str:
     def row(cells: Iterable[str]) -> str:
-        shown = [f"${cell}$" if _NUMBER.fullmatch(cell) else escape(cell) for cell in cells]
-        return " & ".join(shown) + r" \\"
+        return " & ".join(map(_cell, cells)) + r" \\"
 
     blocks = [[*map(row, block)] for block in comparison.blocks()]
     headings = row(comparison.section().headings)

@@ -39,7 +39,9 @@ def word(text: str) -> Markup:
 
 
 def fenced(inner: str, pair: str = "()") -> Markup:
-    return tag("mrow", sign(pair[0]), inner, sign(pair[1]))
+    is_tall = "<mfrac>" in inner or "<mtable" in inner
+    left, right = (tag("mo", each) if is_tall else sign(each) for each in pair)
+    return tag("mrow", left, inner, right)
 
 
 def listed(items: Sequence[str]) -> Markup:

@@ -65,6 +65,7 @@ def report_html(results: Results, plots: Mapping[str, Plot]) -> str:
         purpose=_purpose(results),
         verdict=" ".join(_verdict(results)),
         equations=model_equations(results.spec),
+        data=_data(results),
         diagrams=[each for each in figures if each[0].title == TREE_TITLE],
         facts=list(facts(results)),
         headings=PARAMETER_HEADINGS if estimated else ("Parameter", "Value"),
@@ -96,6 +97,22 @@ def _verdict(results: Results) -> Iterator[str]:
         yield found if rejecting else "No joint test rejects the fit at the 5% level."
 
 
+def _data(results: Results) -> Section | None:
+    if (read := results.provenance.get("data")) is None or results.spec.document.data is None:
+        return None
+    section = results.spec.document.data
+    keys = {key: getattr(section, key) for key in ("id", "period", "where", "weight")}
+    rows = [[name, text] for name, text in (*keys.items(), *section.columns.items()) if text]
+    note = (
+        f"From {read['file']}. Variables not listed here are read from the columns of their names. "
+        "Agents' observed traits and first states are taken from the data, not from the "
+        "distributions above."
+    )
+    if read["not_given"]:
+        note += f" Not in the data, and so rebuilt or integrated out: {listing(read['not_given'])}."
+    return Section("Data", note, ["Name", "In terms of the file's columns"], rows, labels=2)
+
+
 def _convergence(results: Results) -> Section | None:
     if (found := results.summary.get("convergence")) is None:
         return None
@@ -123,7 +140,12 @@ def _convergence(results: Results) -> Section | None:
 
 def _provenance(results: Results) -> Iterator[tuple[str, str]]:
     provenance = results.provenance
-    yield "Command", f"dynest {results.command} {results.spec.path.name}"
+    yield "Command", results.command
+    yield "Spec", results.spec.path.name
+    if run := results.spec.origin.run:
+        yield "Values from", run
+    for setting in results.spec.origin.settings:
+        yield "Changed by", f"--set {setting}"
     if data := provenance.get("data"):
         dropped = f", and {data['rows_left_out']:,} left out by 'where'" * (
             data["rows_left_out"] > 0

@@ -65,6 +65,8 @@ def show_check(
         for name, reason in estimators.items()
     ]
     show_facts(f"{title}: no faults found", pairs)
+    if "n_observations" in size:
+        _console().print("Only the spec's own estimator was tried on the data.")
 
 
 def show_results(results: Results) -> None:

@@ -8,6 +8,7 @@ from dynest.spec.fields import (
     Definition,
     Formula,
     Formulas,
+    Matrix,
     Section,
     Text,
     ValueSet,
@@ -45,8 +46,8 @@ class Initial(Chances):
 class Markov(Section):
     """Rows are today's values and columns tomorrow's."""
 
-    probs: tuple[Formulas, ...] | None = None
-    counts: tuple[Formulas, ...] | None = None
+    probs: Matrix | None = None
+    counts: Matrix | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -94,7 +95,7 @@ class Sequence(Section):
 
 _Scalar = str | float | bool
 _ShortInitial = Annotated[Initial, short_form(lambda value: {"value": value}, _Scalar | Initial)]
-_ShortMarkov = Annotated[Markov, short_form(lambda rows: {"probs": rows}, list[Any] | Markov)]
+_ShortMarkov = Annotated[Markov, short_form(lambda rows: {"probs": rows}, list[Any] | str | Markov)]
 
 
 class State(Section):

@@ -120,3 +120,15 @@ Formulas = Annotated[
     PlainValidator(_formulas, json_schema_input_type=list[str | float] | str),
 ]
 """A list of formulas, or one formula whose value is a list, such as a simplex's name."""
+
+
+def _matrix(value: Any) -> str | tuple[str | tuple[str, ...], ...]:
+    if not isinstance(value, list | str):
+        raise ValueError("must be a list of rows, or the name of one")
+    return value if isinstance(value, str) else tuple(map(_formulas, value))
+
+
+Matrix = Annotated[
+    str | tuple[str | tuple[str, ...], ...],
+    PlainValidator(_matrix, json_schema_input_type=list[list[str | float] | str] | str),
+]

@@ -76,7 +76,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, source: Source) -> InputError:
     context = error.context or ""
     if error.context_mark and not source.is_option:
         context += f" that starts on line {error.context_mark.line + 1}"
-    hint = "Check the indentation, and put quotes around a formula that starts with [ or '."
+    hint = "Check the indentation, and put quotes around a formula that starts with [, ' or `."
     if "\t" in place.source:
         hint = "Among lines indented by spaces, a tab leaves the level in doubt; use spaces."
     elif "flow" in context:

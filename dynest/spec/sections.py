@@ -26,6 +26,7 @@ from dynest.spec.fields import (
     Section,
     Text,
     Whole,
+    at_most_one,
     exactly_one,
     short_form,
 )
@@ -105,6 +106,16 @@ class SimulationSection(Section):
     agents: Count | None = None
     periods: Count | None = None
     burn_in: Whole = Field(default=0, description="Periods lived before the first that is kept.")
+    copies: Count | None = Field(default=None, description="Of the data's agents, in scenarios.")
+
+    @model_validator(mode="after")
+    def _one_population(self) -> Self:
+        at_most_one(self, "agents", "copies")
+        return self
+
+    def at_least(self, usual: int, in_data: int) -> int:
+        """How many agents a counterfactual simulates."""
+        return self.copies * in_data if self.copies and in_data else usual
 
 
 class Scenario(Section):

@@ -18,6 +18,16 @@ WEIGHTS_FILE = ("estimator", "weighting", "file")
 
 
 @dataclass(frozen=True)
+class Origin:
+    """The options that a spec was loaded with."""
+
+    run: str | None = None
+    settings: tuple[str, ...] = ()
+    has_other_model: bool = False
+    """Whether the run estimated a model other than the spec's."""
+
+
+@dataclass(frozen=True)
 class Spec:
     """A spec with its `extends` and options merged in.
 
@@ -36,6 +46,8 @@ class Spec:
     """The parameters that a scenario has added to its baseline."""
     covariance: Floats | None = field(default=None, repr=False, compare=False)
     """Over all parameters, if their values come from a run that has standard errors."""
+
+    origin: Origin = field(default=Origin(), compare=False)
 
     perturbation: float = 0.0
     """How far from these values a search starts, as it does in a Monte Carlo."""

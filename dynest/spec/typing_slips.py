@@ -16,12 +16,14 @@ _QUOTED = re.compile(
     re.VERBOSE | re.MULTILINE,
 )
 _FENCE = re.compile(r"^```[a-z]*[ ]*$", re.MULTILINE)
+# YAML reserves a backtick at the start of a value, where a column's name needs it.
+_BACKTICKED = re.compile(r'^([ \t]*\w+: +)(`[^`"\\\n]+`(?:[^#"\\\n]*[^#"\\\s])?)(?= +#| *$)', re.M)
 _INDENT = re.compile(r"^[ \t]+", re.MULTILINE)
 _TAB_WIDTHS = (2, 3, 4, 6, 8)
 
 
 def plainly_typed(text: str) -> str:
-    text = _FENCE.sub("", text)
+    text = _BACKTICKED.sub(r'\1"\2"', _FENCE.sub("", text))
     if text.isascii():
         return text
     text = _LAYOUT.sub(lambda found: found[0].translate(_TO_PLAIN), text)

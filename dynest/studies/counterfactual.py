@@ -78,6 +78,7 @@ def counterfactuals(spec: Spec, model: Model, panel: Panel | None, journal: Jour
     if spec.covariance is None:
         journal.warn(
             "There are no intervals. They need --from, with a run that has standard errors."
+            + " The parameters have the values typed in the spec." * (spec.origin.run is None)
         )
     else:
         half = half_widths(
@@ -97,7 +98,10 @@ def counterfactuals(spec: Spec, model: Model, panel: Panel | None, journal: Jour
         "lower_95": after - before - half,
         "upper_95": after - before + half,
     }
-    return Output({"counterfactuals": table}, {"n_agents": agents})
+    if panel is None and spec.document.simulation.copies:
+        journal.warn("simulation.copies has no effect without data.")
+    population = "drawn from the model" if panel is None else "copies of the data's"
+    return Output({"counterfactuals": table}, {"n_agents": agents, "population": population})
 
 
 def _compared(before: Lives, after: Lives) -> Iterator[tuple[str, float, float]]:

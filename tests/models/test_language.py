@@ -183,3 +183,19 @@ def test_idle_settings_and_parameters_are_pointed_out(load):
     warnings = dynest.solve(load(WORK + "  spare: 1\n", solution__draws=10)).warnings
     assert "No formula uses the parameter 'spare'" in warnings[0]
     assert "solution.draws has no effect" in warnings[1]
+
+
+def test_logits_of_value_and_a_named_matrix_mean_what_the_lists_do(load):
+    def solved(logits, markov):
+        text = WORK.replace("gain * exper", "gain * exper + tip + luck").replace(
+            "  states:\n",
+            f"  define: {{moves: [[0.7, 0.3], [gain, 1 - gain]]}}\n"
+            f"  shocks: {{tip: {{values: [1, 3], logits: {logits}}}}}\n"
+            f"  states:\n    luck: {{values: [0, 1], initial: 0, markov: {markov}}}\n",
+        )
+        return dynest.solve(load(text)).tables["solution"]["value"].to_numpy()
+
+    listed = solved("[gain, 3 * gain]", "[[0.7, 0.3], [0.3, 0.7]]")
+    assert solved("gain * value", "moves") == pytest.approx(listed, rel=1e-12)
+    with pytest.raises(dynest.InputError, match="must be a list of rows"):
+        solved("gain * value", "gain")

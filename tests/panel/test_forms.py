@@ -297,3 +297,17 @@ def test_single_precision_gives_back_short_decimals():
     np.testing.assert_array_equal(as_typed(typed.astype(np.float32)), typed)
     single = random.normal(size=5000).astype(np.float32)
     np.testing.assert_array_equal(as_typed(single).astype(np.float32), single)
+
+
+def test_another_spelling_of_a_compared_word_is_told(run):
+    mixed = CLEAN.replace("work", "Work").replace("3,0,Work", "3,0,work")
+    found = run(
+        mixed, columns={"choice": "where(choice == 'Work', 'work', 'café')"}, where="id == 2"
+    )
+    assert "holds 'work' as well as 'Work'" in " ".join(found.warnings)
+
+
+def test_a_formula_may_start_with_a_backtick(write, tmp_path):
+    data = CLEAN.replace("hourly_pay", "pay (€/h)")
+    section = "data:\n  file: data.csv\n  columns:\n    hourly_pay: `pay (€/h)` / 1  # gross\n"
+    assert dynest.check(write(SPEC + section, data)).size["n_observations"] == len(ROWS)

@@ -151,3 +151,22 @@ def test_a_change_that_would_do_nothing_is_named(write, load, refused):
     ]
     typo = "counterfactuals: {new: {parameters: {bse: 0}, model: {discount: 0}}}"
     assert "Did you mean 'base'?" in refused(WORK + typo, None, dynest.counterfactual)
+
+
+def test_whose_values_and_which_people_are_told(load, tmp_path):
+    data = dynest.simulate(load(WORK, simulation__agents=200)).tables["panel"]
+    text = WORK + "counterfactuals: {more: {parameters: {base: base + 1}}}\n"
+    dynest.save(dynest.estimate(spec := load(text, data)), run := tmp_path / "run")
+
+    def found(**settings):
+        loaded = dynest.load(spec.path, data=tmp_path / "data.csv", from_run=run, set=settings)
+        return dynest.counterfactual(loaded)
+
+    copied = found(simulation={"copies": 3})
+    assert (copied.summary, copied.warnings) == (
+        {"n_agents": 600, "population": "copies of the data's"},
+        (),
+    )
+    assert copied.provenance["options"]["from"] == str(run)
+    assert "not from the data" in " ".join(found(simulation={"agents": 50}).warnings)
+    assert "estimated another model" in found(model={"discount": 0.5}).warnings[0]

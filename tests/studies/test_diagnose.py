@@ -122,3 +122,11 @@ def test_a_tree_gets_the_figures_of_replications_weights_and_optimizers(diagnose
     page = (tmp_path / "out" / "report.html").read_text()
     for title in ("number of replications", "one unsmoothed copy", "side by side", "Which moments"):
         assert title in page
+
+
+def test_a_fixed_threshold_has_no_derivative(load):
+    text = WORK.replace("gain * exper", "gain * exper + bonus * (period >= age)")
+    text += "  bonus: {value: 0.5, fixed: true}\n  age: {value: 2, fixed: true}\n"
+    found = dynest.diagnose(load(text, diagnose={"points": 3, "evaluations": 5}))
+    assert set(found.tables["fixed_sensitivity"]["fixed"]) == {"bonus"}
+    assert "no sensitivity to age" in " ".join(found.warnings)

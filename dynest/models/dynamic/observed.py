@@ -22,8 +22,9 @@ from dynest.runtime.journal import Journal
 DATA_PRECISION = 1e-6
 """Files often hold single precision, or few decimals."""
 _GIVE_STATE = (
-    "Give the state under data.columns, and leave out rows where it is unknown, as in 'where: x !="
-    " missing'. Or use 'method: sml', which needs no state."
+    "Give every state under data.columns, and leave out rows where one is unknown, as in 'where: x"
+    " != missing'. Or carry it forward, as in fill(x, lag(x)). Or use 'method: sml', which needs no"
+    " state, but a 'measurement' for each continuous outcome."
 )
 
 
@@ -268,6 +269,15 @@ class _Observer:
             self.journal.warn(
                 f"Agents enter the data in different periods. '{own.name}' was rebuilt as if "
                 "each one's first row were the start of life."
+            )
+        elif (
+            self.structure.horizon is None
+            and own.support is not None
+            and own.name not in panel.columns
+        ):
+            self.journal.warn(
+                f"'{own.name}' is not in the data, so it was rebuilt as if every agent began at its"
+                " 'initial' value. If they did not, give it under data.columns."
             )
         bindings = {**self.draft.bindings(rows), state.start.key: np.float64(0)}
         values = evaluate(forgiving(state.start.variable.value), bindings)

@@ -97,7 +97,8 @@ class Population:
 
 
 def regime(shop: Workshop, panel: Panel | None, changes: Changes) -> Callable[[Floats], Lives]:
-    structure, population = shop.structure, Population(shop, panel, STUDY_AGENTS)
+    least = shop.spec.document.simulation.at_least(STUDY_AGENTS, len(panel.ids) if panel else 0)
+    structure, population = shop.structure, Population(shop, panel, least)
     if changes.formulas and changes.keys[-1] != "traits":
         raise refusal(
             "a dynamic model has 'traits', not 'covariates'", changes.spec.key_place(*changes.keys)

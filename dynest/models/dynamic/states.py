@@ -8,7 +8,7 @@ from dynest.arrays import Floats
 from dynest.formula.evaluate import evaluate
 from dynest.formula.expr import ONE, UNDEFINED, Expr, apply, constant, substitute, total, variable
 from dynest.formula.labels import label_code
-from dynest.formula.resolve import FAULTY, Scalar
+from dynest.formula.resolve import FAULTY, Scalar, Vector
 from dynest.formula.syntax import mentioned
 from dynest.models.distributions import (
     ValueList,
@@ -179,6 +179,12 @@ class StateCompiler:
             return (UNDEFINED,)
         form = "counts" if self.section.markov.counts is not None else "probs"
         rows = getattr(self.section.markov, form)
+        if isinstance(rows, str):
+            if not isinstance(named := self.scope.reader.value(rows, site), Vector):
+                if named is not FAULTY:
+                    self.scope.reader.fault(site, "must be a list of rows")
+                return (UNDEFINED,)
+            rows = [f"({rows})[{n}]" for n in range(len(named.items))]
         if len(rows) != size:
             self.scope.reader.fault(site, f"has {len(rows)} rows, but there are {size} values")
         matrix = [self._row(row, position, form, size) for position, row in enumerate(rows)]

@@ -133,6 +133,7 @@ class PythonModel:
             message = "a model of 'kind: python' has only 'parameters' to change"
             raise refusal(message, changes.spec.key_place(*changes.keys))
         draw, count = self._sampler(panel), min(-(-_REGIME_ROWS // len(self._example)), 100)
+        count = self.spec.document.simulation.at_least(count, int(panel is not None))
 
         def lives(values: Floats) -> Lives:
             samples = [draw(values, "simulate", number) for number in range(count)]

@@ -201,7 +201,8 @@ class TreeModel:
             raise refusal(
                 "a tree has 'covariates', not 'traits'", changes.spec.key_place(*changes.keys)
             )
-        population = self._population(panel, STUDY_AGENTS, keep=True)
+        least = self.spec.document.simulation.at_least(STUDY_AGENTS, len(panel.ids) if panel else 0)
+        population = self._population(panel, least, keep=True)
         change = changed_values(
             changes, {c.variable.name: c.variable for c in self.tree.covariates}
         )

@@ -3,6 +3,7 @@
 For moments this is the matrix (G'WG)^-1 G'W of Andrews, Gentzkow and Shapiro (2017).
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -20,6 +21,8 @@ from dynest.studies.diagnose.probe import Probe
 _STEP = 1e-5
 _MOST_FOR_A_HESSIAN = 50
 _ROUGH_STEP = 0.02
+_LEAST_JUMP = 0.05
+"""In standard errors of some estimate, over a step of `_STEP`."""
 
 
 def to_moments(probe: Probe) -> Output:
@@ -39,15 +42,20 @@ def to_fixed_parameters(probe: Probe) -> Output:
     if not (fixed := [entry for entry in probe.parameters if entry.fixed]):
         return Output({})
     response = probe.response(hessian := _hessian(probe))
-    found = {}
+    found, centre = {}, _gradient(probe, probe.under({}), probe.values, hessian is not None)
+
+    def in_errors(change: Floats) -> float:
+        return float(np.nan_to_num(np.abs(response @ change) / probe.errors).max())
+
     with probe.journal.progress.task("Moving the fixed parameters", len(fixed)) as report:
         for done, entry in enumerate(fixed, 1):
-            if (pull := _pull(probe, entry, hessian is not None)) is not None:
+            if (pull := _pull(probe, entry, hessian is not None, centre, in_errors)) is not None:
                 found[entry] = response @ pull
             report(done, "")
     if stuck := [entry.name for entry in fixed if entry not in found]:
         probe.journal.warn(
-            f"There is no sensitivity to {listing(stuck)}, which cannot move a little."
+            f"There is no sensitivity to {listing(stuck)}, which cannot move a little, or at "
+            "which the criterion jumps. Estimate again at other values."
         )
     if not found:
         return Output({})
@@ -74,8 +82,14 @@ def _hessian(probe: Probe) -> Floats | None:
     return None
 
 
-def _pull(probe: Probe, entry: Parameter, exact: bool) -> Floats | None:
-    """The derivative of the criterion's gradient in a fixed parameter."""
+def _pull(
+    probe: Probe,
+    entry: Parameter,
+    exact: bool,
+    centre: Floats,
+    in_errors: Callable[[Floats], float],
+) -> Floats | None:
+    """The derivative of the criterion's gradient, which is `centre`, in a fixed parameter."""
     position, keys = probe.parameters.entries.index(entry), ".".join(map(str, entry.keys))
     relative = _ROUGH_STEP if probe.criterion.precision.is_rough else _STEP
     sides = {}
@@ -85,11 +99,14 @@ def _pull(probe: Probe, entry: Parameter, exact: bool) -> Floats | None:
         with suppress(InputError):
             criterion = probe.under({f"{keys}.{key}": x for key, x in moved.items()})
             sides[step] = _gradient(probe, criterion, values, exact)
-    if len(sides) == 1:
-        sides[0.0] = _gradient(probe, probe.under({}), probe.values, exact)
     if not sides:
         return None
-    (one, at_one), (other, at_other) = sides.items()
+    (one, at_one), (other, at_other), *_ = (*sides.items(), (0.0, centre))
+    # Across a threshold, such as an age, all of the change lies on one side.
+    bend = in_errors(at_one + at_other - 2 * centre)
+    is_jump = bend > max(_LEAST_JUMP, 0.5 * in_errors(at_one - at_other))
+    if is_jump and not probe.criterion.precision.is_rough:
+        return None
     return (at_one - at_other) / (one - other)
 
 
