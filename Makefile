@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
+# Tests start dynest many times, and without bytecode each start compiles every library again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run install test test-slow lint bench clean
 
 run: $(READY)

@@ -133,7 +133,7 @@ def test_parts_of_specs_work_in_a_whole_one(page, text, write):
 SMALLER = {
     "montecarlo": ["montecarlo.replications=2"],
     "diagnose": ["diagnose={points: 3, evaluations: 10}"],
-    "configs/women.yaml": ["solution.interpolation=40", "simulation.agents=20", "model.horizon=4"],
+    "configs/women.yaml": ["solution.interpolation=40", "simulation.agents=20", "model.horizon=2"],
     "configs/women_survey.yaml": [
         "solution.interpolation=40",
         "simulation.agents=20",

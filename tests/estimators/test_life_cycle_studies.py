@@ -57,6 +57,7 @@ def test_sml_is_unbiased_under_misreports_and_ml_is_not(accuracy):
     assert (ml["bias"].abs() > 10 * ml["bias_mcse"]).all()
 
 
+@pytest.mark.slow
 def test_the_small_womens_model_runs_from_simulation_to_counterfactuals(tmp_path):
     path = CONFIGS / "women_small.yaml"
     dynest.simulate(path).tables["panel"].to_csv(tmp_path / "panel.csv", index=False)

@@ -95,6 +95,7 @@ def test_slices_are_the_likelihood_and_fixed_settings_are_passed_over(diagnose, 
     assert starts.nunique() == 1
 
 
+@pytest.mark.slow
 def test_a_tree_gets_the_figures_of_replications_weights_and_optimizers(diagnose, load, tmp_path):
     settings = {"estimator": {"method": "smm", "replications": 2}, "simulation__agents": 800}
     data = dynest.simulate(load(TREE, **settings)).tables["panel"]

@@ -1,0 +1,224 @@
+"""Apply a spec's `data` section to the columns of its file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+
+from dynest.arrays import Array, Flags, Floats, Ints
+from dynest.faults import Faults, Place, counted, suggestion
+from dynest.formula.labels import number_text
+from dynest.formula.resolve import FAULTY, Scalar
+from dynest.formula.syntax import mentioned
+from dynest.formula.windows import WINDOWS
+from dynest.panel.columns import FileColumns
+from dynest.panel.compute import Computed, compute
+from dynest.panel.doubts import undeclared_codes, warn_of_absent_labels, warn_of_gaps
+from dynest.panel.panel import Column, Panel, Wanted, row_faults, rows_at
+from dynest.panel.source import cell_text
+from dynest.runtime.journal import Journal
+from dynest.spec.data import OTHER_COLUMNS, DataSection
+from dynest.spec.formulas import FormulaReader, Site
+from dynest.spec.spec import Spec
+
+_LARGEST_PERIOD = 2**53
+
+
+class PanelBuilder:
+    def __init__(
+        self, spec: Spec, section: DataSection, columns: FileColumns, journal: Journal
+    ) -> None:
+        self.section = section
+        self.columns = columns
+        self.journal = journal
+        self.faults = Faults()
+        self.reader = FormulaReader(spec, columns, self.faults, "file")
+        self.file = str(columns.file.path)
+        self.order: Ints = np.arange(len(columns.file.frame))
+        self.rows_at: Callable[[int], Ints] = lambda _: np.full(len(self.order), -1)
+
+    def panel(self, wanted: Wanted) -> Panel:
+        settings = {key: self.setting(key) for key in ("period", "where", "weight")}
+        variables = self.variables(wanted)
+        ids, agent = self.agents(wanted.is_series)
+        for name in self.section.missing:
+            if name != OTHER_COLUMNS:
+                self.require_column(name, self.reader.spec.key_place("data", "missing", name))
+        self.faults.raise_any()
+
+        period = self.compute(settings["period"]).values if settings["period"] else agent * 0.0
+        steps = np.diff(agent)
+        if not ((steps > 0) | ((steps == 0) & (np.diff(period) >= 0))).all():
+            self.order = np.lexsort((period, agent))
+            agent, period = agent[self.order], period[self.order]
+        self.rows_at = cache(partial(rows_at, agent, period))
+        kept = self.kept(settings["where"])
+        self.check_keys(ids, agent, period, kept)
+        self.faults.raise_any()
+
+        rows = np.flatnonzero(kept)
+        is_nameless = self.columns.find(self.section.id or "id") is None and not wanted.is_series
+        if is_nameless and np.ptp(period[rows]) > 0:
+            self.journal.warn(
+                "The data have several periods but no 'id' column, so every row counts as another "
+                "agent. If this is a panel, the results are wrong: set 'id' under 'data'."
+            )
+        is_first = np.diff(agent[rows], prepend=-1) > 0
+        present, agent = agent[rows[is_first]], np.cumsum(is_first) - 1
+        columns: dict[str, Column] = {}
+        weights = np.ones(len(present))
+        periods, lines = period[rows].astype(np.int64), self.lines[rows]
+        digest = self.columns.file.digest
+        panel = Panel(self.file, digest, ids[present], weights, agent, periods, lines, columns)
+        # Samples of a study come from no file, and their negative values are the model's own.
+        suspicion = undeclared_codes(self.columns, variables, self.compute, rows) if digest else ""
+        panel = replace(panel, n_left_out=len(kept) - len(rows), suspicion=suspicion)
+        for name, scalar in variables.items():
+            values = self.checked(name, scalar, panel, rows)
+            columns[name] = Column(values, scalar.labels, scalar.why_text)
+        if settings["weight"]:
+            weights[:] = self.weights(
+                self.checked("weight", settings["weight"], panel, rows), panel
+            )
+        self.faults.raise_any()
+        warn_of_gaps(panel, self.journal)
+        return panel
+
+    def require_column(self, name: str, place: Place) -> None:
+        if self.columns.find(name) is None:
+            hint = suggestion(name, self.columns.names(), "The file has:")
+            key = "id" if name == self.section.id else "missing"
+            self.faults.add(f"unknown column '{name}' in the data's '{key}'", place, hint)
+
+    @property
+    def lines(self) -> Ints:
+        return self.columns.file.lines[self.order]
+
+    def formula(self, text: str, site: Site) -> Scalar:
+        # A header such as "hourly wage" may be named as it is.
+        is_header = text.casefold() in map(str.casefold, self.columns.names())
+        is_header = is_header or not mentioned(text)
+        self.columns.suit(text)
+        scalar = self.columns.lookup(text) if is_header else None
+        scalar = scalar or self.reader.scalar(text, site)
+        self.columns.suit("")
+        warn_of_absent_labels(self.columns, text, scalar.expr, site)
+        return scalar
+
+    def setting(self, key: str) -> Scalar | None:
+        text, site = getattr(self.section, key), Site(("data", key), f"the data's '{key}'")
+        if text is None and (key != "period" or self.columns.find(key) is None):
+            return None
+        if key == "period" and mentioned(text or "", "call") & WINDOWS.keys():
+            return self.reader.fault(site, "cannot use lag or lead, which need the period")
+        scalar = self.formula(text or key, site)
+        if scalar.labels is not None:
+            return self.reader.fault(site, "is text where a number is needed", scalar.why_text)
+        return scalar
+
+    def variables(self, wanted: Wanted) -> dict[str, Scalar]:
+        found = {}
+        for name, text in self.section.columns.items():
+            site = Site(("data", "columns", name), f"the column '{name}'")
+            found[name] = self.formula(text, site)
+            if name not in wanted.names:
+                hint = suggestion(name, wanted.names, "The data can give:")
+                place = self.reader.spec.key_place(*site.keys)
+                self.faults.add(f"the model observes no variable '{name}'", place, hint)
+        for name in wanted.names:
+            # Another case must not borrow a column that is another variable's by right.
+            column = self.columns.find(name)
+            if name not in found and column and (column == name or column not in wanted.names):
+                found[name] = self.columns.lookup(column) or FAULTY
+        return found
+
+    def agents(self, is_series: bool) -> tuple[Array, Ints]:
+        """The sorted ids, and each row's position among them; -1 where the id is blank."""
+        name = self.columns.find(self.section.id or "id")
+        if name is None:
+            if self.section.id is not None:
+                self.require_column(self.section.id, self.reader.spec.place("data", "id"))
+            if is_series:
+                return np.ones(1, dtype=object), 0 * self.order
+            return (self.order + 1).astype(object), self.order
+        position, cells = pd.factorize(self.columns.file.frame[name])
+        whole = pd.api.types.is_integer_dtype(cells)
+        texts = list(map(str if whole else cell_text, cells.tolist()))
+        ids = sorted(set(texts) - {""}, key=lambda text: (len(text), text))
+        rank = {text: number for number, text in enumerate(ids)}
+        ranks = np.array([*(rank.get(text, -1) for text in texts), -1])
+        return np.array(ids, dtype=object), ranks[position]
+
+    def compute(self, scalar: Scalar, instead: dict[str, Floats] | None = None) -> Computed:
+        def column(name: str) -> Floats:
+            return (instead or {}).get(name, self.columns[name].values)[self.order]
+
+        return compute(scalar.expr, column, self.rows_at)
+
+    def kept(self, where: Scalar | None) -> Flags:
+        if where is None:
+            return np.ones(len(self.order), dtype=bool)
+        condition = self.compute(where).values
+        if unknown := int(np.isnan(condition).sum()):
+            rows = counted(unknown, "row")
+            self.journal.warn(f"The data's 'where' is missing in {rows}, which were left out.")
+        kept = np.nan_to_num(condition) != 0
+        if not kept.any():
+            site = Site(("data", "where"), "the data's 'where'")
+            self.reader.fault(site, f"keeps none of the {len(kept):,} rows of {self.file}")
+        return kept
+
+    def check_keys(self, ids: Array, agent: Ints, period: Floats, kept: Flags) -> None:
+        lines = self.lines
+        whole = (period == np.round(period)) & (np.abs(period) < _LARGEST_PERIOD)
+        self.faults.extend(row_faults(self.file, lines, kept & (agent < 0), lambda _: "no id"))
+
+        def bad_period(row: int) -> str:
+            shown = "blank" if np.isnan(period[row]) else number_text(period[row])
+            return f"id {ids[agent[row]]}: the period is {shown}, not a whole number"
+
+        self.faults.extend(row_faults(self.file, lines, kept & (agent >= 0) & ~whole, bad_period))
+
+        # A repeat among rows that are left out still confuses the lags of those that are kept.
+        formulas = [self.section.where or "", *self.section.columns.values()]
+        shifts = any(mentioned(text, "call") & WINDOWS.keys() for text in formulas)
+        rows = np.flatnonzero((np.isin(agent, agent[kept]) if shifts else kept) & (agent >= 0))
+        repeats = (np.diff(agent[rows]) == 0) & (np.diff(period[rows]) == 0)
+
+        def repeated(position: int) -> str:
+            row = rows[position]
+            return f"id {ids[agent[row]]}, period {period[row]:g} is also on line {lines[row]}"
+
+        timeless = self.section.period is None and self.columns.find("period") is None
+        hint = "The file has no 'period' column. If it is a panel, set 'period' under 'data'."
+        hint = hint if timeless else ""
+        self.faults.extend(row_faults(self.file, lines[rows[1:]], repeats, repeated, hint))
+
+    def checked(self, name: str, scalar: Scalar, panel: Panel, rows: Ints) -> Floats:
+        result = self.compute(scalar)
+        self.faults.extend(
+            panel.faults(
+                result.undefined[rows],
+                lambda row: f"'{name}' is undefined, because of {result.cause(int(rows[row]))}",
+                "To treat such values as missing, write where(condition, formula, missing).",
+            )
+        )
+        return result.values[rows]
+
+    def weights(self, by_row: Floats, panel: Panel) -> Floats:
+        weights = by_row[panel.first_rows]
+        column = Column(by_row)
+        self.faults.extend(
+            panel.faults(
+                ~(by_row > 0),
+                lambda row: f"the weight is {column.text(row)}, not a positive number",
+                "Leave such rows out with 'where'.",
+            )
+            or panel.faults(
+                by_row != weights[panel.agent],
+                lambda row: f"the weight changes to {column.text(row)}; an agent has one weight",
+            )
+        )
+        return weights
