@@ -124,8 +124,12 @@ class DataMoments:
         if block.entry.penalty:
             return block
         expansion, (selection, weights) = self._expansion(block), self.rows_of(block)
+        # The score is 0 at a variance with n in its denominator. The data's has fewer, and a step
+        # from that would bias the estimates by the difference.
+        is_linear = isinstance(expansion, Bilinear)
+        root = fit(block, selection, weights, np.inf, smooth=False) if is_linear else block.guess
         # A quantile's blurred score is not quite 0 in the data.
-        estimate = block.guess - expansion.bread @ (expansion.scores(selection.rows) @ weights)
+        estimate = root - expansion.bread @ (expansion.scores(selection.rows) @ weights)
         step = expansion.bread * weights.sum()
         statistic = (
             ScoredProducts(estimate, expansion, step)

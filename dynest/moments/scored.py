@@ -1,8 +1,8 @@
 """Statistics for the score criterion, which fits nothing to simulated copies.
 
-Each is the data's estimate plus one Newton step with the copies' mean score at that estimate and
-the data's Hessian. So it equals the data's just where that score is 0, and has the estimate's
-units and covariance.
+Each is the root of the data's score, plus one Newton step with the copies' mean score there and
+the data's Hessian. So it has the units and covariance of the data's estimate, and to first order
+is the copies' own.
 """
 
 from dataclasses import dataclass

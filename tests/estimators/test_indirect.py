@@ -158,6 +158,16 @@ def test_the_exponential_is_the_inverse_of_its_binding_function(load):
     np.testing.assert_allclose(traced["model"], exact, atol=0.006)
 
 
+def test_score_and_wald_count_the_same_degrees_of_freedom(load):
+    data = sample(load, EXPONENTIAL).head(30)
+    line = {"model__outcomes__y": "a + gamma * x + u", "parameters__a": 0}
+    wald, score = (
+        dynest.estimate(load(EXPONENTIAL, data, **line, estimator=settings)).parameters["estimate"]
+        for settings in ({"criterion": each, "replications": 200} for each in ("wald", "score"))
+    )
+    assert score["sigma"] == pytest.approx(wald["sigma"], rel=0.003)  # 30 for 28 would be 3.5%
+
+
 @pytest.mark.parametrize("kind", ["ols", "probit"])
 def test_lr_is_twice_the_fall_in_the_auxiliary_likelihood(kind, load):
     data = sample(load, EXPONENTIAL)
