@@ -33,7 +33,9 @@ class Row:
             if self.target is None
             else f"{self.target:.3g}: {'met' if ratio >= self.target else 'MISSED'}"
         )
-        figures = f"{self.ours:.3g} {self.unit} | {self.theirs:.3g} {self.unit}"
+        figures = " | ".join(
+            f"{float(f'{x:.3g}'):,g} {self.unit}" for x in (self.ours, self.theirs)
+        )
         return f"| {self.work} | {self.peer} | {figures} | {ratio:.3g} | {verdict} |"
 
 

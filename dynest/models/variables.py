@@ -75,6 +75,7 @@ def in_terms_of(own: Variable, column: Column) -> Floats:
     """A column as the variable's labels or numbers; NaN where it cannot be one."""
     if own.labels is None and column.labels is None:
         return column.values
+    distinct = np.unique(column.values)
     if column.labels is not None:
         pairs = {
             label_code(text): label_code(text) if own.labels else float(text)
@@ -83,12 +84,9 @@ def in_terms_of(own: Variable, column: Column) -> Floats:
         }
     else:
         words = {text.casefold(): text for text in own.labels or ()}
-        spellings = {
-            x: [number_text(x), {0: "false", 1: "true"}.get(x, "")]
-            for x in np.unique(column.values)
-        }
+        spellings = {x: [number_text(x), {0: "false", 1: "true"}.get(x, "")] for x in distinct}
         pairs = {x: label_code(words[w]) for x, ws in spellings.items() for w in ws if w in words}
-    distinct, position = np.unique(column.values, return_inverse=True)
+    position = np.searchsorted(distinct, column.values)  # return_inverse sorts all rows: slow
     return np.array([pairs.get(value, np.nan) for value in distinct.tolist()])[position]
 
 

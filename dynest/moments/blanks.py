@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dynest.arrays import Floats
+from dynest.models.grouping import group_rows
 from dynest.models.samples import Design
 
 _LEAST_GAP = 0.1
@@ -46,7 +47,7 @@ def selective_exit(design: Design) -> str | None:
         return None
     column = design.data.columns[categories.name]
     leaves = np.append(np.diff(panel.agent) != 0, True)[~np.isnan(column)]
-    _, period = np.unique(panel.period[~np.isnan(column)], return_inverse=True)
+    _, period = group_rows([panel.period[~np.isnan(column)]], len(leaves))
     sizes, scores = np.bincount(period), {}
     rates = np.bincount(period, leaves) / sizes
     for code, title in categories.titles.items():
