@@ -21,5 +21,5 @@ def number_text(value: float) -> str:
 def decode_labels(codes: Floats, labels: Iterable[str]) -> Array:
     """The text of each code, with None for NaN."""
     names = {label_code(label): label for label in labels}
-    distinct, position = np.unique(codes, return_inverse=True)
+    position = np.searchsorted(distinct := np.unique(codes), codes)
     return np.array([names.get(code) for code in distinct.tolist()], dtype=object)[position]

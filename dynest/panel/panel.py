@@ -65,8 +65,12 @@ class Panel:
         return len(self.agent)
 
     @cached_property
+    def is_first(self) -> Flags:
+        return np.diff(self.agent, prepend=-1) != 0
+
+    @cached_property
     def first_rows(self) -> Ints:
-        return np.flatnonzero(np.diff(self.agent, prepend=-1))
+        return np.flatnonzero(self.is_first)
 
     @cached_property
     def continues(self) -> Flags:
@@ -117,6 +121,9 @@ class Panel:
 
         hint = f"{hint} {self.suspicion}".strip()
         return row_faults(self.file, self.lines, rows, message, hint)
+
+    def agent_faults(self, agents: Flags, problem: str, hint: str = "") -> list[Fault]:
+        return self.faults(agents[self.agent] & self.is_first, problem, hint)
 
 
 def rows_at(agent: Ints, period: Array, offset: int) -> Ints:

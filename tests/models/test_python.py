@@ -122,3 +122,23 @@ def simulate(p, rng, agents, periods, data):
     moments = [{"ols": "y", "regressors": "x", "residual_sd": True}]
     table = dynest.estimate(own(code, data, simulation=None, moments=moments)).parameters
     assert table.loc["mu", "estimate"] == pytest.approx(np.polyfit(x, data["y"], 1)[0], abs=0.03)
+
+
+def test_simulated_agents_keep_their_weights_in_any_order(own):
+    code = """\
+def simulate(p, rng, data):
+    return data.assign(y=p["mu"] * data["x"] + p["sd"] * rng.normal(size=len(data)))[::-1]
+"""
+    x, noise = np.linspace(1, 5, 400), np.random.default_rng(2).normal(0, 0.1, 400)
+    data = {"id": np.arange(400), "period": 0, "x": x, "w": x**2, "y": 2 * x + noise}
+    settings = {"data.weight": "w", "parameters.sd": {"value": 0.1, "fixed": True}}
+    spec = own(code, data, simulation=None, moments=[{"mean": "y"}], **settings)
+    mu = dynest.estimate(spec).parameters.loc["mu"]
+    assert mu["estimate"] == pytest.approx(x**2 @ data["y"] / np.sum(x**3), abs=0.002)
+    assert mu["se"] == pytest.approx(0.1 * np.sqrt(1.05 * np.sum(x**4)) / np.sum(x**3), rel=0.15)
+
+
+def test_copies_of_the_data_are_counted_and_not_warned_of(own):
+    results = dynest.counterfactual(own(simulation={"agents": None, "copies": 3}))
+    assert results.summary["n_agents"] == 1500
+    assert not any("copies" in warning for warning in results.warnings)

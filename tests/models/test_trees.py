@@ -212,3 +212,9 @@ def test_unobserved_names_are_explained(load, refused):
 def test_smoothing_a_trees_likelihood_is_said_to_do_nothing(load):
     results = dynest.simulate(load(TREE, estimator={"smoothing": {"logistic": 0.1}}))
     assert "estimator.smoothing has no effect on a tree." in results.warnings
+
+
+@pytest.mark.parametrize("key", ["draws", "search", "trait_points"])
+def test_solution_settings_that_a_tree_lacks_are_named(key, load):
+    results = dynest.simulate(load(TREE, solution={key: 5}))
+    assert f"solution.{key} has no effect on a tree." in results.warnings

@@ -102,9 +102,7 @@ def of_first_stage(sample: Sample, drops_cells: bool) -> Iterator[str]:
             " correction, so each was smoothed with one more row, split as all choices are."
             f"{left_out} Use 'first_stage: {{logit: [terms]}}', or 'method: npl'."
         )
-    rare = (
-        offered & (counts > 0) & (counts < _FEW * (setting.unit if setting.survey_weights else 1.0))
-    ).any(axis=1)
+    rare = (offered & (counts > 0) & (counts < _FEW * setting.one_row)).any(axis=1)
     if (
         census["kind"] == "frequencies"
         and drops_cells
@@ -155,7 +153,7 @@ def of_bias(
         slope = PseudoLikelihood(sample, plan, first.implied(values), anchor).slope(values)
         inverse = solved(slope.curvature, directions) @ directions.T
         step = -inverse @ slope.gradient
-        best = np.diag(inverse) * (setting.unit if setting.survey_weights else 1.0)
+        best = np.diag(inverse) * setting.one_row
         variances = best if covariance is None else np.diag(covariance)
         excess_variances = best if covariance is None else np.maximum(variances - best, 0.0)
         allowed = np.sqrt(variances) + 3 * np.sqrt(excess_variances)
@@ -187,7 +185,7 @@ def _epl_from(
         ).values
         if descent.is_settled:
             gain = other.pseudo.loglik(end) - criterion.pseudo.loglik(values)
-            return end, gain / (old.unit if old.survey_weights else 1.0), _radius(other, end)
+            return end, gain / old.one_row, _radius(other, end)
     return None
 
 

@@ -100,7 +100,7 @@ class Iterated(QuasiLikelihood):
                 self.sample,
                 stream(self.setting.spec.document.seed, "first stage", number),
             )
-            scale = 4 * (sample.setting.unit if sample.setting.survey_weights else 1.0)
+            scale = 4 * self.setting.one_row
             counts = np.where(
                 sample.counts > 0, random.gamma(sample.counts / scale + 1, scale), 0.0
             )

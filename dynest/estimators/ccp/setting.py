@@ -39,6 +39,8 @@ class Setting:
         if self.errors == "auto":
             self.errors = "sandwich" if np.any(weights % 1) else "opg"
         self.survey_weights = self.errors == "sandwich" or bool(np.any(weights % 1))
+        self.one_row = self.unit if self.survey_weights else 1.0
+        """The weight that is worth one independent observation."""
         earlier = first_stage_columns(decisions)
         self.columns = [n for n in range(len(decisions.free)) if n not in earlier]
         """The second stage's, among the free parameters."""

@@ -1,7 +1,7 @@
 """Relabel latent types so that estimates can be compared with the truth.
 
 Swapping two types' labels leaves the likelihood as it was. The rule here takes the labelling
-whose payoffs and probabilities are closest to the truth's. It then solves for the parameters
+whose payoffs, laws and probabilities are closest to the truth's. It then solves for the parameters
 that give exactly that relabelled model, however the spec writes its types.
 """
 
@@ -13,7 +13,7 @@ from dynest.arrays import Floats
 from dynest.formula.calculus import Jacobian
 from dynest.formula.evaluate import Program
 from dynest.formula.operations import Numbers
-from dynest.models.dynamic.structure import CHOICE, PERIOD, Structure
+from dynest.models.dynamic.structure import CHOICE, CONTROL, PERIOD, Structure
 from dynest.models.names import free_keys, point_of
 from dynest.runtime.streams import stream
 from dynest.spec.parameters import Parameters
@@ -48,7 +48,10 @@ class _Primitives:
         ]
         lotteries += [trait.lottery for trait in structure.traits if trait.lottery]
         exprs = [each.probability for each in lotteries]
-        exprs += [each.payoff for player in structure.deciders for each in player.alternatives]
+        alternatives = [each for player in structure.deciders for each in player.alternatives]
+        exprs += [x for each in alternatives for x in (each.payoff, each.available)]
+        exprs += [x for state in structure.states for x in (state.law, state.start.variable.value)]
+        exprs += [structure.control.low, structure.control.high] if structure.control else []
         exprs += [
             *(player.discount for player in structure.deciders),
             *structure.family_settings,
@@ -67,9 +70,10 @@ class _Primitives:
             key: stream(0, "align", key).integers(size, size=_POINTS) + 0.0
             for key, size in sizes.items()
         }
-        self.points |= {
-            key: stream(0, "align", key).normal(0, 0.1, _POINTS) for key in structure.normals
-        }
+        events = [own.key for own in structure.normal_events]
+        for key in (*structure.normals, *structure.innovations, *events):
+            self.points[key] = stream(0, "align", key).normal(0, 0.1, _POINTS)
+        self.points[CONTROL] = stream(0, "align", CONTROL).uniform(0.1, 0.9, _POINTS)
 
     def at(self, values: Floats, changed: dict[str, Numbers]) -> tuple[Floats, Floats]:
         """Flat values, and their derivatives. Those that are undefined count as 0."""

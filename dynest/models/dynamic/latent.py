@@ -76,7 +76,7 @@ class Types:
     def _refuse_late_entry(self) -> None:
         panel = self.observed.panel
         states = [item.variable.name for item in self.informative if isinstance(item, State)]
-        late = (np.diff(panel.agent, prepend=-1) != 0) & (panel.period > 0)
+        late = panel.is_first & (panel.period > 0)
         if states and self.structure.horizon and late.any():
             problem = (
                 f"the agent enters after period 0, but the start of '{states[0]}' depends on a"
@@ -142,8 +142,9 @@ class Types:
         weights = np.maximum(self._weight(bindings)[0], 0.0) * self.node_weights
         weights = np.broadcast_to(weights, (len(panel.ids), self.count))
         if (hopeless := ~(weights.sum(axis=1) > 0)).any():
-            rows = np.isin(np.arange(len(panel)), panel.first_rows[hopeless])
-            raise InfeasibleError(*panel.faults(rows, "no latent type can start like this"))
+            raise InfeasibleError(
+                *panel.agent_faults(hopeless, "no latent type can start like this")
+            )
         return weights
 
     def prior_slopes(self, point: Point, factors: Floats) -> Floats:

@@ -127,7 +127,7 @@ class _Observer:
     def check_entry(self) -> Flags:
         """A first state that nobody's data show is drawn; any other must be known for all."""
         panel = self.panel
-        first = np.diff(panel.agent, prepend=-1) != 0
+        first = panel.is_first
         at_birth = self.structure.horizon is None or not panel.period[first].any()
         for state in () if self.structure.is_continuous else self.structure.states:
             unknown = np.isnan(self.codes[state.variable.key]) & first
@@ -175,7 +175,7 @@ class _Observer:
             return
         codes = self.codes[own.key]
         low, high = (f.reduceat(codes, panel.first_rows)[panel.agent] for f in (np.fmin, np.fmax))
-        first = np.diff(panel.agent, prepend=-1) != 0
+        first = panel.is_first
         given = np.logical_or.reduceat(~np.isnan(panel.columns[own.name].values), panel.first_rows)
         self.faults.extend(
             panel.faults(
@@ -213,8 +213,7 @@ class _Observer:
         for own in (state.variable for state in self.structure.states):
             if own.name in built and own.key in self.values:
                 found.append((own, given := self.codes[own.key]))
-                is_first = np.diff(self.panel.agent, prepend=-1) != 0
-                self.codes[own.key] = np.where(is_first, given, np.nan)
+                self.codes[own.key] = np.where(self.panel.is_first, given, np.nan)
                 del self.values[own.key]
         return found
 

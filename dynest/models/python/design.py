@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from dynest.arrays import Floats
 from dynest.faults import InfeasibleError, refusal
 from dynest.formula.expr import variable
 from dynest.formula.resolve import Scalar
-from dynest.models.python.samples import Pooled, pooled
+from dynest.models.python.samples import Pooled, Units, pooled
 from dynest.models.samples import Categories, Copies, PanelRows, blocks_of
 from dynest.models.variables import Variable, in_terms_of
 from dynest.panel.panel import Column, Panel
@@ -27,7 +28,13 @@ class PythonDesign:
     categories: Categories | None = None
 
     def __init__(
-        self, spec: Spec, draw: Sampler, example: Panel, panel: Panel, journal: Journal
+        self,
+        spec: Spec,
+        draw: Sampler,
+        example: Panel,
+        panel: Panel,
+        sees_data: bool,
+        journal: Journal,
     ) -> None:
         self.spec, self.draw, self.journal = spec, draw, journal
         columns, vocabulary = {"period": panel.period + 0.0}, {"period": Scalar(variable("period"))}
@@ -45,12 +52,14 @@ class PythonDesign:
             vocabulary[name] = Scalar(variable(name), labels)
         self.vocabulary: Mapping[str, Scalar] = vocabulary
         self.data = PanelRows(panel, columns, blocks=blocks_of(panel))
+        ids = pd.Index(panel.ids).astype(str) if sees_data and self.data.blocks is None else None
+        self.units = Units(len(self.data.unit_weights), len(panel), ids)
 
     def replicate(
         self, values: Floats, count: int, names: frozenset[str], purpose: str = "fit"
     ) -> Pooled:
         parts = [self.draw(values, purpose, number) for number in range(count)]
-        return pooled(parts, names, len(self.data.unit_weights), len(self.data.panel))
+        return pooled(parts, names, self.units)
 
     def copies(self, count: int, smoothing: Smoothing, names: frozenset[str], reach: int) -> Copies:
         if smoothing.kind not in ("auto", "none"):

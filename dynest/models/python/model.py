@@ -34,7 +34,9 @@ class PythonModel:
         self.spec, self.journal, self.parameters = spec, journal, spec.parameters
         self.function = UserFunction(spec)
         self.code_digest, document = self.function.digest, spec.document
-        for key in sorted(document.simulation.model_fields_set - {*self.function.keywords}):
+        for key in sorted(
+            document.simulation.model_fields_set - {*self.function.keywords, "copies"}
+        ):
             why = (
                 "your function would have to do that"
                 if key == "burn_in"
@@ -123,7 +125,8 @@ class PythonModel:
     histories = decisions = likelihood
 
     def design(self, panel: Panel) -> PythonDesign:
-        return PythonDesign(self.spec, self._sampler(panel), self._example, panel, self.journal)
+        draw, sees_data = self._sampler(panel), "data" in self.function.keywords
+        return PythonDesign(self.spec, draw, self._example, panel, sees_data, self.journal)
 
     def returns(self, panel: Panel | None) -> None:
         return None

@@ -68,18 +68,36 @@ def _number(cell: Any) -> float:
 
 
 @dataclass(frozen=True)
-class Pooled(PanelRows):
-    """Samples of any size and shape, as one panel. `blocks` pairs their agents with the data's,
-    to no purpose but summing variances; `scale` is the data's rows."""
+class Units:
+    """The data's agents, or its blocks. Simulated rows take their weights, and add to their
+    variances. `ids` are given if the simulator sees them."""
 
-    parts: Sequence[Panel] = ()
-    n_units: int = 1
-    scale: float = 1.0
-    share: float = 1.0
+    count: int
+    rows: int
+    ids: pd.Index | None
+
+    def of(self, sample: Panel, agents_before: int) -> Ints:
+        """By row."""
+        if self.ids is not None:
+            found = self.ids.get_indexer(pd.Index(sample.ids).astype(str))
+            if (found >= 0).all():
+                return found[sample.agent]
+        if len(sample.ids) >= FEW_AGENTS:
+            return (sample.agent + agents_before) % self.count
+        return np.arange(len(sample)) * self.count // len(sample)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(PanelRows):
+    """Samples of any size and shape, as one panel. `blocks` has each row's unit."""
+
+    parts: Sequence[Panel]
+    units: Units
+    share: float
 
     @property
     def unit_of_agent(self) -> Ints:
-        return np.arange(self.n_units)
+        return np.arange(self.units.count)
 
     @cached_property
     def _window(self) -> Window:
@@ -90,19 +108,14 @@ class Pooled(PanelRows):
     def each_copy(self) -> Iterator[Rows]:
         """Weighted so that each varies as a sample of the data's size would."""
         for part in self.parts:
-            one = pooled([part], frozenset(self.columns), self.n_units, self.scale)
-            yield replace(one, share=(len(part) / self.scale) ** 0.5)
+            one = pooled([part], frozenset(self.columns), self.units)
+            yield replace(one, share=(len(part) / self.units.rows) ** 0.5)
 
 
-def pooled(parts: Sequence[Panel], names: frozenset[str], n_units: int, scale: float) -> Pooled:
+def pooled(parts: Sequence[Panel], names: frozenset[str], units: Units) -> Pooled:
     before = np.cumsum([0, *(len(part.ids) for part in parts)])
     agents = [part.agent + start for part, start in zip(parts, before, strict=False)]
-    units = [
-        own % n_units
-        if len(part.ids) >= FEW_AGENTS
-        else np.arange(len(part)) * n_units // len(part)
-        for part, own in zip(parts, agents, strict=True)
-    ]
+    blocks = np.concatenate([units.of(*pair) for pair in zip(parts, before, strict=False)])
     period = np.concatenate([part.period for part in parts])
     ids = np.arange(before[-1])
     panel = Panel("", "", ids, np.ones(len(ids)), np.concatenate(agents), period, period, {})
@@ -114,4 +127,4 @@ def pooled(parts: Sequence[Panel], names: frozenset[str], n_units: int, scale: f
         )
 
     columns = {name: period + 0.0 if name == "period" else column(name) for name in names}
-    return Pooled(panel, columns, 1, np.concatenate(units), parts, n_units, scale, 1 / len(parts))
+    return Pooled(panel, columns, blocks=blocks, parts=parts, units=units, share=1 / len(parts))

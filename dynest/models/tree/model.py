@@ -41,20 +41,8 @@ class TreeModel:
             spec.parameters.within(tree.bounds), mirrors=loadings_of_factors(tree, spec.parameters)
         )
         self.seed = spec.document.seed
-        solution = spec.document.solution
-        idle = {"solution.draws": solution.draws, "solution.tolerance": solution.tolerance}
-        ml = spec.document.estimator
-        idle |= {"simulation.burn_in": spec.document.simulation.burn_in or None}
-        for key, value in {
-            **idle,
-            "solution.interpolation": solution.interpolation,
-            "estimator.draws": getattr(spec.document.estimator, "draws", None),
-            "estimator.smoothing": ml.smoothing.logistic if isinstance(ml, MlSection) else None,
-            "solution.equilibrium": solution.equilibrium,
-            "simulation.periods": spec.document.simulation.periods,
-        }.items():
-            if value is not None:
-                journal.warn(f"{key} has no effect on a tree.")
+        for key in _idle_settings(spec):
+            journal.warn(f"{key} has no effect on a tree.")
 
     @cached_property
     def values(self) -> Values:
@@ -241,6 +229,18 @@ class TreeModel:
         titles = {node_code(node): node.name for node in tree.typed_nodes if not node.exits}
         visits = {node.name: careers.visited[node.name] for node in nodes if node.exits}
         return Lives(statistics, agent, 0 * agent, columns[NODE], titles, attributes, visits)
+
+
+def _idle_settings(spec: Spec) -> list[str]:
+    document, estimator = spec.document, spec.document.estimator
+    given = {f"solution.{key}": x for key, x in document.solution if key != "quadrature"}
+    given |= {
+        f"simulation.{key}": getattr(document.simulation, key) for key in ("periods", "burn_in")
+    }
+    if isinstance(estimator, MlSection):
+        given["estimator.draws"] = estimator.draws
+        given["estimator.smoothing"] = estimator.smoothing.logistic
+    return [key for key, value in given.items() if value]
 
 
 class _Population:

@@ -17,8 +17,7 @@ from dynest.runtime.streams import Draws
 
 
 def read_covariates(tree: Tree, panel: Panel, faults: Faults) -> dict[str, Floats]:
-    repeated = np.diff(panel.agent, prepend=-1) == 0
-    faults.extend(panel.faults(repeated, "a tree's data have one row for each person"))
+    faults.extend(panel.faults(~panel.is_first, "a tree's data have one row for each person"))
     found = {}
     for covariate in tree.covariates:
         own = covariate.variable

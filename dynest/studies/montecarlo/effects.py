@@ -29,7 +29,7 @@ class Effects:
         if wanted and design is None:
             times = max(_TIMES_THE_SAMPLE, -(-_LEAST_ROWS // len(simulate_sample(spec, None))))
             agents = times * (spec.document.simulation.agents or DEFAULT_AGENTS)
-            spec = changed_spec(spec, {"simulation.agents": agents})
+            spec = changed_spec(spec, {"simulation.agents": agents, "simulation.copies": None})
         model = build_model(spec, self._journal)
         self.parameters = model.parameters
         if wanted and (returns := model.returns(design)):

@@ -209,10 +209,9 @@ class HistoryLikelihood:
         totals, shares = groups.shares(found.own)
         logs = sums.logs - totals[groups.of_agent] + self._constants
         if (unmatched := ~(logs > IMPOSSIBLE / 2)).any():
-            rows = np.isin(np.arange(len(self.panel)), self.panel.first_rows[unmatched])
             hint = "Give what is reported a 'measurement', leave columns out, or raise 'histories'."
             raise InfeasibleError(
-                *self.panel.faults(rows, "no history matches this agent's reports", hint)
+                *self.panel.agent_faults(unmatched, "no history matches this agent's reports", hint)
             )
         scores = sums.means[:, :count] - groups.means(shares, found.own_slopes)[groups.of_agent]
         scores += (sums.means[:, count:] * self._by_agent[:, match.features]) @ match.effects

@@ -57,7 +57,7 @@ class _Gatherer:
         self.faults = Faults()
         choice = observed.codes.get(CHOICE, np.full(len(panel), np.nan))
         self.no_choice = np.isnan(choice)
-        self.evidence = Evidence(choice, np.diff(panel.agent, prepend=-1) != 0)
+        self.evidence = Evidence(choice, panel.is_first.copy())
         self.after_choice = {CHOICE}
         for event in structure.events:
             if not self.after_choice.isdisjoint(variables_of([*event.probs, event.variable.value])):
