@@ -160,3 +160,21 @@ parameters:
   r: {value: 0.03, fixed: true}
 simulation: {agents: 1}
 """
+
+SAVERS_BY_TYPE = """\
+model:
+  kind: dynamic
+  horizon: 3
+  discount: 0.9
+  traits:
+    type: {values: [0, 1], latent: true, logits: [0, odds]}
+  states:
+    cash:
+      grid: {from: 0, to: 10, points: 20}
+      initial: 1
+      next: cash - consumption + exp(level[type] + luck)
+  controls: {consumption: {from: 0, to: cash}}
+  events: {luck: {sd: 0.1}}
+  payoff: log(consumption)
+parameters: {odds: 0.5, level: {vector: [-0.5, 0.5]}}
+"""

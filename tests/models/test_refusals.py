@@ -206,3 +206,24 @@ def test_a_fault_is_placed_in_a_model_with_both_events_and_draws(refused):
 def test_check_scores_the_data(refused):
     data = {"choice": ["work"], "wage": [-9]}
     assert "wage = -9" in refused(WAGES, data, dynest.check, model__taste_shocks="logit")
+
+
+@pytest.mark.parametrize(
+    ("first", "odds", "payoff", "warned"),
+    [
+        (2, "base", "base + gain * type", True),
+        (0, "base", "base + gain * type", False),
+        (2, "base * exper", "base + gain * type", False),
+        (2, "base", "base + gain * exper", False),
+    ],
+)
+def test_types_taken_as_independent_of_a_late_start_are_warned_of(
+    first, odds, payoff, warned, load
+):
+    settings = {
+        "model__traits__type": {"values": [0, 1], "latent": True, "logits": [0, odds]},
+        "model__choices__work__payoff": payoff,
+    }
+    data = dynest.simulate(load(WORK, **settings)).tables["panel"].query(f"period >= {first}")
+    warnings = dynest.check(load(WORK, data, **settings)).warnings
+    assert any("miss the start of life of 1,000 agents" in each for each in warnings) == warned

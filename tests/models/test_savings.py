@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import dynest
-from tests.specs import CONFIGS, SAVER
+from tests.specs import CONFIGS, SAVER, SAVERS_BY_TYPE
 
 pytestmark = pytest.mark.xdist_group("savings")  # they share compiled kernels
 
@@ -294,3 +294,23 @@ def test_income_that_can_be_negative_is_refused(settings, method, refused):
     }
     message = refused(SAVER, command=dynest.simulate, model=model, **settings)
     assert "whatever an agent does at period 0, assets = 1, some run of events" in message
+
+
+@pytest.mark.parametrize("forever", [False, True])
+def test_savers_first_seen_late_keep_the_link_between_type_and_wealth(forever, load):
+    settings = {
+        "simulation": {"agents": 3000},
+        "moments": [{"sd": "consumption"}, {"ols": "consumption", "regressors": "lag(cash)"}],
+        "estimator": {"method": "smm", "replications": 4},
+        "parameters__odds__fixed": True,
+    }
+    if forever:
+        settings["model__horizon"], settings["solution__tolerance"] = "infinite", 1e-6
+        settings["simulation"] |= {"burn_in": 3, "periods": 3}
+    truth = load(SAVERS_BY_TYPE, **settings)
+    data = dynest.simulate(truth).tables["panel"].query("period > 0")
+    results = dynest.estimate(load(SAVERS_BY_TYPE, data, **settings))
+    table = results.parameters.assign(truth=truth.parameters.values).query("not fixed")
+    assert ((table["estimate"] - table["truth"]).abs() < 3 * table["se"]).all()
+    assert results.summary["tests"]["overidentification"]["p_value"] > 0.01
+    assert any("a state or trait hidden" in warning for warning in results.warnings)

@@ -8,7 +8,7 @@ from dynest.models.build import build_model
 from dynest.runtime.journal import Journal
 from dynest.studies.montecarlo.plan import make_plan
 from dynest.studies.montecarlo.replication import Replicator
-from tests.specs import COIN, ENGINES, TREE, TYPES, WORK
+from tests.specs import COIN, ENGINES, SAVERS_BY_TYPE, TREE, TYPES, WORK
 
 
 @pytest.fixture
@@ -224,27 +224,8 @@ def test_check_reads_the_variants(refused):
     assert "Did you mean 'discount'?" in refused(spec)
 
 
-SAVERS = """\
-model:
-  kind: dynamic
-  horizon: 3
-  discount: 0.9
-  traits:
-    type: {values: [0, 1], latent: true, logits: [0, odds]}
-  states:
-    cash:
-      grid: {from: 0, to: 10, points: 20}
-      initial: 1
-      next: cash - consumption + exp(level[type] + luck)
-  controls: {consumption: {from: 0, to: cash}}
-  events: {luck: {sd: 0.1}}
-  payoff: log(consumption)
-parameters: {odds: 0.5, level: {vector: [-0.5, 0.5]}}
-"""
-
-
 def test_savers_whose_types_differ_only_in_a_law_are_aligned(load):
-    model = build_model(load(SAVERS), Journal())
+    model = build_model(load(SAVERS_BY_TYPE), Journal())
     values = np.array([0.4, -0.6, 0.45])
     assert model.aligned(values)[0] == pytest.approx(values)
     assert model.aligned(np.array([-0.4, 0.45, -0.6]))[0] == pytest.approx(values)
@@ -252,7 +233,7 @@ def test_savers_whose_types_differ_only_in_a_law_are_aligned(load):
 
 def test_types_that_a_fixed_law_tells_apart_are_not_swapped(load):
     law = "cash - consumption + type + exp(level[type] + luck)"
-    model = build_model(load(SAVERS, model__states__cash__next=law), Journal())
+    model = build_model(load(SAVERS_BY_TYPE, model__states__cash__next=law), Journal())
     swapped = np.array([-0.5, 2.0, -3.0])
     assert model.aligned(swapped)[0] == pytest.approx(swapped)
 

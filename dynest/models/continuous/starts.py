@@ -1,7 +1,8 @@
 """How the data's agents start, in a model whose hidden states are simulated and not listed.
 
 An agent whose first row shows every state starts there. Any other is simulated from the start of
-life, since a hidden state is not independent of those that are shown.
+life, since a hidden state is not independent of those that are shown. Nor is a latent trait that
+has moved them.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from dynest.arrays import Floats, Ints
 from dynest.faults import listing
 from dynest.models.dynamic.entry import Cohort, draw_starts
 from dynest.models.dynamic.observed import Observed
+from dynest.models.dynamic.roles import sorting_traits
 from dynest.models.dynamic.structure import State
 from dynest.models.names import Point
 from dynest.runtime.journal import Journal
@@ -24,7 +26,7 @@ class Starts:
             own.key: observed.codes.get(own.key, nobody)[rows] for own in structure.coordinates
         }
         entry = observed.panel.period[rows]
-        partial = np.zeros(len(rows), dtype=bool)
+        partial = np.full(len(rows), bool(sorting_traits(structure)))
         latent = {trait.variable.key for trait in structure.traits if trait.latent}
         for state in structure.states:
             partial |= np.isnan(given[state.variable.key]) | (not latent.isdisjoint(state.parents))
@@ -42,8 +44,9 @@ class Starts:
             self.known[key] = np.where(drawn, np.nan, given[key])
         if unused:
             journal.warn(
-                "Some agents enter the data late, with a state hidden. They are simulated from the"
-                f" model's 'initial' values, not from their first {listing(unused)} in the data."
+                "Some agents enter the data late, with a state or trait hidden. They are simulated"
+                f" from the model's 'initial' values, not from their first {listing(unused)} in"
+                " the data."
             )
 
     def cohort(self, rows: Ints) -> Cohort:

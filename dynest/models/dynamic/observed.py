@@ -12,6 +12,7 @@ from dynest.formula.expr import forgiving, variables_of
 from dynest.formula.operations import Numbers
 from dynest.models.dynamic.laws import next_codes
 from dynest.models.dynamic.measurement import built_states
+from dynest.models.dynamic.roles import sorting_traits
 from dynest.models.dynamic.states import start_codes
 from dynest.models.dynamic.structure import CHOICE, CONTROL, PERIOD, State, Structure, Trait
 from dynest.models.names import free_keys, key_of, kind_of
@@ -82,6 +83,7 @@ class _Observer:
 
     def observed(self, every_row: bool) -> Observed:
         self.read_all(complete=True)
+        self.warn_of_late_types()
         doubtful = self.set_aside_doubtful()
         self.rebuild()
         for own, given in doubtful:
@@ -122,6 +124,18 @@ class _Observer:
                 "False reports are taken to be drawn from the shares of the agents in the data. If"
                 " 'where' selects some group, the estimates hold only if that group's errors follow"
                 " its own shares, and not the whole population's."
+            )
+
+    def warn_of_late_types(self) -> None:
+        structure, panel = self.structure, self.panel
+        burn_in = structure.scope.spec.document.simulation.burn_in
+        late = panel.is_first & (panel.period > 0 if structure.horizon else burn_in > 0)
+        if late.any() and not structure.is_continuous and (names := sorting_traits(structure)):
+            self.journal.warn(
+                f"The data miss the start of life of {counted(int(late.sum()), 'agent')}. The"
+                f" latent '{names[0]}' is taken as independent of the first state, which it has"
+                " helped to decide. That biases the results: let its distribution depend on that"
+                " state."
             )
 
     def check_entry(self) -> Flags:

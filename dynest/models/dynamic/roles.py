@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from dynest.faults import Faults
 from dynest.formula.calculus import derivative
 from dynest.formula.expr import ZERO, Expr, variables_of
-from dynest.models.dynamic.structure import CONTROL, State, Structure
+from dynest.models.dynamic.structure import CHOICE, CONTROL, State, Structure
+from dynest.models.names import kind_of
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,25 @@ def _relevant(structure: Structure, decides: bool, looks_ahead: bool) -> frozens
     while more := variables_of(x for key in keys for x in uses.get(key, ())) - keys:
         keys |= more
     return keys
+
+
+def sorting_traits(structure: Structure) -> list[str]:
+    """The latent traits that sort agents into states over time, and whose distributions do not
+    follow the first state. Drawing one for an agent who is first seen later would bias results."""
+    moving = structure.moves_use
+    for offer in structure.offers:
+        moving |= variables_of(offer.probs if offer.key in moving else ())
+    moving |= variables_of(sd for key, sd in structure.normals.items() if key in moving)
+    if not moving.isdisjoint([CHOICE, CONTROL]):
+        moving |= variables_of(x.payoff for each in structure.players for x in each.alternatives)
+        moving |= roles_of(structure).relevant
+    return [
+        trait.variable.name
+        for trait in structure.traits
+        if trait.latent
+        and trait.variable.key in moving
+        and not any(kind_of(key) == "state" for key in trait.parents)
+    ]
 
 
 def check_roles(structure: Structure, roles: Roles, faults: Faults) -> None:
