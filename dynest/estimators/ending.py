@@ -80,6 +80,11 @@ class End:
         covariance[unknown] = covariance[:, unknown] = np.nan
         return (covariance + covariance.T) / 2
 
+    def by_name(self, of_free: Floats) -> dict[str, float]:
+        parameters = self.search.parameters
+        names = (parameters.entries[n].name for n in parameters.free)
+        return dict(zip(names, of_free.tolist(), strict=True))
+
     def bootstrap(self) -> Floats | None:
         """The covariance of estimates from resamples of agents, each started at this estimate."""
         count = self.search.spec.settings.bootstrap or DEFAULT_RESAMPLES

@@ -24,18 +24,10 @@ def under_other_draws(end: End, likelihood: Simulated) -> dict[str, Any]:
     step = end.directions @ core @ ((scores.gradient + position.slope.gradient) @ end.directions)
     # Survey weights say nothing of the sample's size.
     unit = end.search.criterion.unit if np.any(other.weights % 1) else 1.0
-    shifts = step / np.sqrt(np.diag(end.over_parameters(core)) * unit)
-    names = [end.search.parameters.entries[n].name for n in end.search.parameters.free]
-    if large := [
-        f"'{a}' ({x:+.1f})" for a, x in zip(names, shifts, strict=True) if abs(x) > _NOTABLE_SHIFT
-    ]:
+    shifts = end.by_name(step / np.sqrt(np.diag(end.over_parameters(core)) * unit))
+    if large := [f"'{name}' ({x:+.1f})" for name, x in shifts.items() if abs(x) > _NOTABLE_SHIFT]:
         end.journal.warn(
             f"With other draws the log likelihood changes by {scores.loglik + position.value:+.1f},"
             f" and {listing(large)} would move by that many standard errors. Raise 'draws'."
         )
-    return {
-        "other_draws": {
-            "loglik": scores.loglik,
-            "shift": dict(zip(names, shifts.tolist(), strict=True)),
-        }
-    }
+    return {"other_draws": {"loglik": scores.loglik, "shift": shifts}}

@@ -100,6 +100,10 @@ class OnGrids(Protocol):
         """Of the solution, where copies of the data go. It warns if that is poor."""
         ...
 
+    def finer_design(self, panel: Panel) -> Design | None:
+        """With more points and nodes, and the same draws. None if nothing is solved."""
+        ...
+
 
 class LocalLikelihood(Likelihood, Protocol):
     """One that is simulated at some values, the centre, and is good only near them."""

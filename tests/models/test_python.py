@@ -142,3 +142,12 @@ def test_copies_of_the_data_are_counted_and_not_warned_of(own):
     results = dynest.counterfactual(own(simulation={"agents": None, "copies": 3}))
     assert results.summary["n_agents"] == 1500
     assert not any("copies" in warning for warning in results.warnings)
+
+
+def test_a_simulator_with_a_seed_of_its_own_is_found_out(own):
+    spec = own(CODE.replace("rng.normal", "__import__('numpy').random.default_rng(3).normal"))
+    warnings = " ".join(dynest.estimate(spec).warnings)
+    assert "the same table whatever its draws" in warnings
+    assert "no overidentification test" in warnings
+    with pytest.raises(dynest.InputError, match="every simulated sample is the same"):
+        dynest.montecarlo(spec)

@@ -77,17 +77,17 @@ class MomentCriterion:
         gaps = np.where(np.isfinite(moments), moments - self.target, self._penalties)
         return np.where(np.isfinite(self.target), gaps, 0.0)
 
-    def _residuals(self, moments: Floats) -> Floats:
+    def residuals_of(self, moments: Floats) -> Floats:
         return self.weights.residuals(self._gaps(moments))
 
     def residuals(self, values: Floats) -> Floats:
-        return self._residuals(self.moments(values))
+        return self.residuals_of(self.moments(values))
 
     def value(self, values: Floats) -> float:
         return self.distance(self.moments(values))
 
     def distance(self, moments: Floats) -> float:
-        return float(np.sum(self._residuals(moments) ** 2))
+        return float(np.sum(self.residuals_of(moments) ** 2))
 
     def slope(self, values: Floats) -> Slope:
         if self.simulated.jacobian is not None:
@@ -97,7 +97,7 @@ class MomentCriterion:
             near = self.value(values) < _NEAR * np.trace(self._noise)
             jacobian = self._differences(self.moments, values, moments, near)
         jacobian = jacobian * np.isfinite(moments - self.target)[:, None]
-        residuals = self._residuals(moments)
+        residuals = self.residuals_of(moments)
         slopes = self.weights.slopes(self._gaps(moments)) @ jacobian
         squares = Squares(residuals, slopes, 4 * slopes.T @ self._noise @ slopes, jacobian)
         return Slope(

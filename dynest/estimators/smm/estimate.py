@@ -18,10 +18,12 @@ from dynest.estimators.method import Fit, Recipe
 from dynest.estimators.search import Search, is_searching
 from dynest.estimators.smm.binding import binding_table
 from dynest.estimators.smm.criterion import MomentCriterion
+from dynest.estimators.smm.refining import under_finer_grids
 from dynest.estimators.smm.weights import Weights
 from dynest.faults import counted, listing, refusal
 from dynest.inference.chi_square import overidentification
-from dynest.models.protocols import Model
+from dynest.models.protocols import Model, OnGrids
+from dynest.models.samples import Design
 from dynest.moments.blanks import selective_blanks, selective_exit
 from dynest.moments.entries import compile_entries
 from dynest.moments.observed import DataMoments
@@ -55,16 +57,22 @@ def build_criterion(spec: Spec, model: Model, panel: Panel, journal: Journal) ->
             ["Add moments, or fix parameters.", *(w for w in journal.warnings if "moment" in w)]
         )
         raise refusal(message, spec.key_place("moments"), hint)
-    simulated = SimulatedMoments(design, data, settings.replications, settings.smoothing, journal)
+    simulated = _simulated(settings, design, data, journal)
     if simulated.jumpy:
         journal.warn(
             "The criterion has jumps despite smoothing, because a simulated continuous variable "
             f"is cut in {listing(simulated.jumpy, 3)}. It is searched as a rough one."
         )
-    if isinstance(settings, IndirectSection) and settings.criterion == "score":
-        simulated = simulated.scored()
     journal.warm.track(criterion := MomentCriterion(data, simulated, weights, parameters))
     return criterion
+
+
+def _simulated(
+    settings: MomentKeys, design: Design, data: DataMoments, journal: Journal
+) -> SimulatedMoments:
+    simulated = SimulatedMoments(design, data, settings.replications, settings.smoothing, journal)
+    is_scored = isinstance(settings, IndirectSection) and settings.criterion == "score"
+    return simulated.scored() if is_scored else simulated
 
 
 def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fit:
@@ -81,6 +89,12 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
             status, values = end.status(), end.position.values
             covariance, details = _inference(end, criterion, settings)
     data, simulated = criterion.data, criterion.simulated
+    is_reported = journal.is_read and search.runs and covariance is not None
+    if is_reported and isinstance(model, OnGrids) and (finer := model.finer_design(panel)):
+        assert end is not None and covariance is not None
+        with journal.timing("accuracy"):
+            copies = partial(_simulated, settings, finer, data, Journal())
+            details |= under_finer_grids(end, criterion, covariance, copies)
     fitted = partial(simulated.fitted.moments, weights=data.weights)
     moments = criterion.moments(values) if simulated.fitted is simulated.engine else fitted(values)
     tables = {"moments": _table(criterion, moments)}
@@ -148,6 +162,11 @@ def _inference(
     )
     if kept.any() and (test := overidentification(gaps[kept], jacobian, of_gaps, of_data, agents)):
         details["tests"] = {"overidentification": asdict(test)}
+    elif kept.sum() > jacobian.shape[1]:
+        end.journal.warn(
+            "There is no overidentification test: the model's samples hardly vary in what the"
+            " parameters leave unexplained."
+        )
     return covariance, details
 
 

@@ -54,7 +54,12 @@ def accuracy(plan: Plan, journal: Journal) -> Output:
             summary["euler_errors"] = {"mean": pooled.mean(), "max": pooled.max(), "n": len(pooled)}
             rows_ = [(period, len(x), x.mean(), x.max()) for period, x in errors]
             tables["euler_errors"] = table_of(("period", "n", "mean", "max"), rows_)
-            if pooled.mean() > POOR_EULER_ERROR:
+            if pooled.mean() > 1:
+                journal.warn(
+                    "The solution cannot be used: Euler errors are larger than the control itself."
+                    " Is the payoff unbounded inside the control's range? If not, add 'points'."
+                )
+            elif pooled.mean() > POOR_EULER_ERROR:
                 journal.warn(
                     f"The solution is rough: Euler errors average {pooled.mean():.1%} of the"
                     " control. Raise the grids' 'points' until the results stop moving."

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from dynest.arrays import Flags, Floats
+from dynest.faults import Fault, InfeasibleError
 from dynest.formula.calculus import derivative
-from dynest.formula.evaluate import Program
+from dynest.formula.evaluate import Bindings, Program, evaluate
 from dynest.formula.operations import Numbers
 from dynest.models.continuous.form import ANCHOR, SAVED, SPENT, Form
 from dynest.models.continuous.lattice import may_hold
@@ -26,6 +27,7 @@ from dynest.runtime.threads import run_each
 
 _SHOCK_KNOTS = 9
 """Where the shocks' own nodes are draws."""
+_POLE = "pole"
 
 
 class FoldedError(Exception):
@@ -159,7 +161,8 @@ class EndogenousRule(Rule):
         if (broken := allowed & ~((shift >= 0) & (scale > 0))).any():
             near = np.minimum(np.abs(shift), high - low) / 2
             bindings[CONTROL] = low + near if method.form.spends else high - near
-            raise self.problem.undefined(choice, first_point(bindings, broken))
+            bindings[_POLE] = low - shift if method.form.spends else high + shift
+            raise self._misshapen(choice, first_point(bindings, broken))
         sds = zip(method.normals, method.sds(bindings), strict=True)
         bindings |= {key_of("score", k): np.where(sd > 0, bindings[k] / sd, 0.0) for k, sd in sds}
         rows = self.problem.own_rows(self.layout.listing, sites)
@@ -167,6 +170,18 @@ class EndogenousRule(Rule):
         return Budgets(
             Where(rows, [bindings[key] for key in self.layout.axes], means), scale, shift
         )
+
+    def _misshapen(self, choice: int, point: Bindings) -> InfeasibleError:
+        """A whole power of a negative amount is defined, though it is no utility."""
+        each, control = self.problem.structure.alternatives[choice], self.problem.structure.control
+        if control is None or not np.isfinite(evaluate(each.payoff, point) + point[_POLE]):
+            return self.problem.undefined(choice, point)
+        message = (
+            f"the payoff is not increasing and concave over the range of '{control.name}'"
+            f"{self.problem.describe(point)}: it breaks at {point[_POLE]:.6g}"
+        )
+        hint = f"Narrow the range of '{control.name}' to one side of that."
+        return InfeasibleError(Fault(message, each.place, hint))
 
     def option(
         self, choice: int, sites: Sites, limits: tuple[Flags, Numbers, Numbers], held: Floats | None

@@ -38,12 +38,13 @@ class Lattice:
         self._traits = {t.key: self._trait_knots(t, starts, entrants) for t in problem.traits}
         self._ends = Program(x for grid in problem.grids.values() for x in (grid.start, grid.stop))
         self._shares = {
-            key: _shares(grid.points, grid.curvature) for key, grid in problem.grids.items()
+            key: _shares(problem.refined(grid.points), grid.curvature)
+            for key, grid in problem.grids.items()
         }
         self._dense = self._shares.get(problem.main, np.array([0.0, 1.0]))
         if problem.is_steered and (grid := problem.grids[problem.main]).curvature is None:
             # Values bend most near a borrowing limit. No step is wider than the spec's own.
-            self._dense = _shares(2 * grid.points - 1, 2)
+            self._dense = _shares(2 * problem.refined(grid.points) - 1, 2)
         each = np.prod([float(len(x)) for x in (*self._traits.values(), *self._shares.values())])
         self.size = int(sum(listing.size for listing in self.listings) * each)
         self.memory = self.size * 80.0 * len(structure.alternatives)
@@ -58,7 +59,7 @@ class Lattice:
             seen = np.zeros(0) if entrants is None else entrants.codes[position]
             seen = seen if np.isfinite(seen).any() else starts.codes[position]
             low, high = np.nanmin(seen), np.nanmax(seen)
-        count = self.problem.settings.trait_points or TRAIT_POINTS
+        count = self.problem.refined(self.problem.settings.trait_points or TRAIT_POINTS)
         return np.linspace(low, high if high > low else low + 1, count)
 
     def layout(self, point: Point, period: int, as_typed: bool = False) -> Layout:

@@ -22,6 +22,7 @@ from dynest.models.dynamic.workshop import Workshop
 from dynest.models.names import Point, point_of
 from dynest.models.protocols import Capability, Output
 from dynest.panel.panel import Panel
+from dynest.runtime.journal import Journal
 from dynest.runtime.streams import Draws
 
 _TRIAL_AGENTS, _TRIAL_PERIODS = 500, 50
@@ -51,10 +52,11 @@ class GridGround:
 
 class ContinuousWorkshop(Workshop):
     simulator_kind = OpenSimulator
+    is_finer = False
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self)
+        return Problem(self, self.is_finer)
 
     def used_settings(self) -> dict[str, tuple[object, str]]:
         problem = self.problem
@@ -82,6 +84,10 @@ class ContinuousWorkshop(Workshop):
         return Starts(observed, self.spec.document.simulation.burn_in, self.journal)
 
 
+class _FinerWorkshop(ContinuousWorkshop):
+    is_finer = True
+
+
 class ContinuousModel(DynamicModel):
     shop: ContinuousWorkshop
 
@@ -105,6 +111,12 @@ class ContinuousModel(DynamicModel):
 
     def design(self, panel: Panel) -> ContinuousDesign:
         return ContinuousDesign(self.shop, self.parameters, panel)
+
+    def finer_design(self, panel: Panel) -> ContinuousDesign | None:
+        if not self.shop.problem.roles.looks_ahead:
+            return None
+        shop = _FinerWorkshop(self.spec, self.structure, Journal())
+        return ContinuousDesign(shop, self.parameters, panel)
 
     def _tried(self, ground: GridGround, panel: Panel | None) -> Output:
         """The accuracy that some agents meet under the ground's latest solution."""

@@ -33,7 +33,8 @@ _ROUNDING = 1e-12
 
 
 class Problem:
-    def __init__(self, shop: Workshop) -> None:
+    def __init__(self, shop: Workshop, is_finer: bool) -> None:
+        self._is_finer = is_finer
         self.structure = structure = shop.structure
         self.shop, self.settings, self.reader = shop, shop.settings, Reader(shop.journal)
         self.roles = roles = roles_of(structure)
@@ -94,8 +95,12 @@ class Problem:
         ]
         return [self.under(choice, expr) for expr in (weight * variable("weight"), *laws)]
 
+    def refined(self, count: int) -> int:
+        """The points or nodes that are used where the spec asks for so many."""
+        return count + max(2, count // 2) * self._is_finer
+
     def quadrature(self, dimensions: int) -> int:
-        return self.settings.quadrature or NODES_BY_DIMENSIONS[min(dimensions, 4)]
+        return self.refined(self.settings.quadrature or NODES_BY_DIMENSIONS[min(dimensions, 4)])
 
     @property
     def uses_draws(self) -> bool:
@@ -124,7 +129,7 @@ class Problem:
     @cached_property
     def shock_nodes(self) -> dict[str, Floats]:
         usual = DRAWS_WITH_A_CONTROL if self.structure.control else DEFAULT_DRAWS
-        draws = (self.settings.draws or usual) if self.uses_draws else None
+        draws = self.refined(self.settings.draws or usual) if self.uses_draws else None
         return self._nodes(self.offers, [*map(draw_key, range(len(self.normals)))], draws)
 
     @cached_property

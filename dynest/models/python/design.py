@@ -68,14 +68,17 @@ class PythonDesign:
             raise refusal("dynest cannot smooth what your own function simulates", place, hint)
         start = self.spec.parameters.values
         first, again = (self.replicate(start, 1, names, "copies") for _ in range(2))
-        if not all(
-            np.array_equal(x, again.columns[k], equal_nan=True) for k, x in first.columns.items()
-        ):
+        if not _are_equal(first, again):
             hint = "Take every draw from the generator that it is given, not from np.random itself."
             message = (
                 "the simulator gives another table each time, for the same parameters and draws"
             )
             raise refusal(message, self.spec.place(*SIMULATOR), hint)
+        if _are_equal(first, self.replicate(start, 1, names, "other draws")):
+            self.journal.warn(
+                "The simulator gives the same table whatever its draws, so its copies are one. If"
+                " it seeds a generator of its own, use the one that it is given instead."
+            )
         self._compare_shapes(first, names)
 
         def sample(values: Floats) -> Pooled:
@@ -147,6 +150,10 @@ class PythonDesign:
                     if not np.array_equal(first.columns[k], far.columns[k], equal_nan=True)
                 )
         return None
+
+
+def _are_equal(one: Pooled, other: Pooled) -> bool:
+    return all(np.array_equal(x, other.columns[k], equal_nan=True) for k, x in one.columns.items())
 
 
 def _is_straight(start: Floats, middle: Floats, end: Floats) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dynest.arrays import Floats, Table
-from dynest.faults import InputError, counted
+from dynest.faults import InputError, counted, refusal
 from dynest.models.build import build_model
 from dynest.models.protocols import Output
 from dynest.models.shares import stacked
@@ -108,6 +108,10 @@ def _try_out(replicator: Replicator, journal: Journal) -> int:
     Returns the number of agents in a sample.
     """
     sample = cache(lambda number: replicator.sample(number)[1])
+    truth = replicator.plan.truth
+    if truth.document.model.kind == "python" and sample(1).equals(sample(2)):
+        hint = "The simulator must take its draws from the generator that it is given."
+        raise refusal("every simulated sample is the same", truth.place("model"), hint)
     for name in replicator.plan.variants:
         for number in range(1, _TRIAL_SAMPLES + 1):
             try:
