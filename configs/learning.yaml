@@ -16,7 +16,7 @@ model:
     news: {sd: 1}
   states:
     cash:
-      grid: {from: -limit, to: 400, points: 36, curvature: 3.5}
+      grid: {from: -limit, to: 400, points: 150, curvature: 3.5}
       initial: floor_income + exp(first_y - theta * first_surprise)
       next: (cash - consumption) / q + next_income
     slope:                                 # the belief about beta
@@ -24,7 +24,7 @@ model:
       initial: known_slope + doubt / first_variance * first_surprise
       next: slope + learns * gain_slope * surprise
     luck:                                  # the belief about z; from the last working year, z + eps
-      grid: {from: -1.8, to: 1.8, points: 6}
+      grid: {from: -1.8, to: 1.8, points: 8}
       initial: sd_eta^2 / first_variance * first_surprise
       next: where(learns, rho * luck + gain_luck * surprise, luck)
     y: {initial: first_y, next: next_y}
