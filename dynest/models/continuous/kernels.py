@@ -182,6 +182,37 @@ def read_inverses(
             found[n, k] = between(left, right, t) if t == t else np.nan
 
 
+def bracket(
+    inverses: Floats,
+    logs: Floats,
+    knots: Floats,
+    lines: Ints,
+    weights: Floats,
+    count: int,
+    scale: float,
+    target: float,
+    start: int,
+) -> tuple[int, float, float]:
+    """A knot after which knot + scale * inverse crosses `target` (-1 if before the first), and the
+    inverses on both sides. It strides out from `start`, or bisects if that is -1."""
+    low, high, left, right = -1, len(knots), 0.0, 0.0
+    probe, stride = (high // 2, high) if start < 0 else (start, 1)
+    while high - low > 1:
+        probe = probe if low < probe < high else (low + high) // 2
+        here = blend_logs(inverses, logs, lines, weights, count, probe)
+        if knots[probe] + scale * here < target:
+            low, left, probe = probe, here, probe + stride
+        else:
+            high, right, probe = probe, here, probe - stride
+        stride = min(2 * stride, len(knots))
+    return low, left, right
+
+
+def utility(amount: float, scale: float, power: float) -> float:
+    level = np.log(amount / scale)
+    return scale * (level if power == 1 else np.exp((1 - power) * level) / (1 - power))
+
+
 def divide(
     values: Floats,
     slopes: Floats,
@@ -213,17 +244,10 @@ def divide(
         for k in range(count):
             fold += (1 + (count > 1)) * scale * abs(weights[k]) * drops[lines[k]]
         for k in range(means.shape[1]):
-            target, probe, stride = means[n, k] + shift, max(low, 0) if k else size // 2, 1
-            low, high, left, right = -1, size, 0.0, 0.0
-            while high - low > 1:
-                probe = probe if low < probe < high else (low + high) // 2
-                here = blend_logs(inverses, logs, lines, weights, count, probe)
-                if knots[probe] + scale * here < target:
-                    low, left, probe = probe, here, probe + stride
-                else:
-                    high, right, probe = probe, here, probe - stride
-                stride *= 2
-                probe = probe if k else -1  # a first query has no neighbour to start from
+            target, start = means[n, k] + shift, max(low, 0) if k else -1
+            low, left, right = bracket(
+                inverses, logs, knots, lines, weights, count, scale, target, start
+            )
             first = low
             while fold > 0 and first >= 0 and knots[first] + scale * left > target - fold:
                 first, right = first - 1, left
@@ -253,9 +277,7 @@ def divide(
                     if len(values):
                         later = value_at(values, slopes, knots, lines, weights, count, j, saved)
                     if len(values) and fold > 0:
-                        level = np.log((spent + shift) / scale)
-                        level = level if power == 1 else np.exp((1 - power) * level) / (1 - power)
-                        total = scale * level + later
+                        total = utility(spent + shift, scale, power) + later
                     if roots == 1 or total > best:
                         best = total
                         found[0, n, k], found[1, n, k], found[2, n, k] = spent, inverse, later
@@ -267,4 +289,15 @@ def divide(
     return lacking
 
 
-HELPERS = (cell, cubic_weights, stencil, blend, blend_logs, hermite, value_at, between)
+HELPERS = (
+    cell,
+    cubic_weights,
+    stencil,
+    blend,
+    blend_logs,
+    hermite,
+    value_at,
+    between,
+    bracket,
+    utility,
+)
