@@ -30,6 +30,8 @@ from dynest.structure.variables import first_point
 
 _LARGEST_EXPONENT = 300.0
 _GHK_ARRAYS = 3
+_LEAST_COMPILED_CELLS, _COMPILED_CELLS = 50_000, 1_500_000
+"""Cases times draws: to repay loading the compiled loop, and for one call of it."""
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,14 @@ class CaseLikelihood:
         self.patterns: list[Pattern] = []
         for members, pattern in patterns(cases, primitives, integration, simulator):
             self.patterns.append(pattern)
-            self.uses |= pattern.exponent.outputs[0].variables
+            self.uses |= pattern.variables
             cells = cases.laws.n_offers * len(pattern.nodes.weights)
+            if pattern.ghk and len(members) * cells >= _LEAST_COMPILED_CELLS:
+                pattern.compile(journal)
             cells *= _GHK_ARRAYS if pattern.ghk else cases.laws.n_choices
+            size = _COMPILED_CELLS if pattern.compiled else BLOCK_CELLS
             self._blocks += [
-                _Block(cases, pattern, members[b])
-                for b in blocks(len(members), BLOCK_CELLS // cells)
+                _Block(cases, pattern, members[b]) for b in blocks(len(members), size // cells)
             ]
             for name in (outcome.variable.name for outcome in pattern.redundant):
                 journal.warn(
@@ -174,11 +178,7 @@ class _Block:
             bindings.update(zip(pattern.following, following[..., None], strict=False))
         if future is not None and future.controls is not None:
             bindings[CONTROL] = future.controls[self.chosen[:, 0, 0], self.members, :, None]
-        back = None
-        if with_derivatives and pattern.exponent.outputs[0].variables:
-            (exponents,), back = pattern.pullback(bindings)
-        else:
-            (exponents,) = pattern.exponent(bindings)
+        exponents, back = pattern.exponents(bindings, with_derivatives)
         # No shock explains an outcome outside its range, and then payoffs are not asked for.
         alive, choice = self.offered & (exponents > -np.inf), None
         if following is not None and pattern.payoffs:
@@ -187,7 +187,7 @@ class _Block:
         exponents = np.where(alive, exponents, -np.inf)
         counted = np.where(chance[..., None] > 0, exponents, -np.inf)
         top = np.maximum(counted.max(axis=(1, 2), keepdims=True), -1e300)
-        kernel = np.exp(np.minimum(exponents - top, _LARGEST_EXPONENT)) * pattern.nodes.weights
+        kernel = np.exp(np.minimum(exponents - top, _LARGEST_EXPONENT)) * pattern.weights
         likelihood = (kernel.sum(axis=2) * chance).sum(axis=1)
         logs = top[:, 0, 0] + np.log(likelihood)
         kernel /= np.where(likelihood > 0, likelihood, 1.0)[:, None, None]

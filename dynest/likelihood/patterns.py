@@ -7,16 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from dynest.arrays import Floats, Ints
-from dynest.formula.evaluate import Program
+from dynest.formula.evaluate import Bindings, Program
 from dynest.formula.expr import ONE, total
 from dynest.formula.operations import Numbers
-from dynest.formula.pullback import Pullback
+from dynest.formula.pullback import Back, Pullback
 from dynest.likelihood.ghk import shock_order, simulate_choice
+from dynest.likelihood.mean_over_draws import LogMeanOverDraws
 from dynest.numerics.grouping import group_rows
 from dynest.numerics.quadrature import DEFAULT_DRAWS, Integration
 from dynest.observation.branches import POSSIBLE
 from dynest.observation.cases import Cases
 from dynest.observation.shock_inversion import data_key, invert_shocks
+from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
 from dynest.shocks.family import Family
 from dynest.shocks.logit import Logit
@@ -92,12 +94,29 @@ class Pattern:
             if simulator and chosen is not None:
                 self.family, self.settings = Logit(), [np.float64(simulator.width())]
         self.draws: dict[str, Floats] = dict(zip(keys, self.nodes.points, strict=True))
-        self.exponent = Program([exponent])
+        self._exponent, self.variables = Program([exponent]), exponent.variables
+        self.compiled: LogMeanOverDraws | None = None
+        self.weights = self.nodes.weights
+        """Those of the last axis of the `exponents`."""
         self.following = [continuation_key(n) for n in range(cases.laws.n_choices) if self.ghk]
 
     @cached_property
-    def pullback(self) -> Pullback:
-        return Pullback(self.exponent.outputs, self.free, also=self.following)
+    def _pullback(self) -> Pullback:
+        return Pullback(self._exponent.outputs, self.free, also=self.following)
+
+    def compile(self, journal: Journal) -> None:
+        """From now on, the mean over GHK's draws is taken in the compiled loop, if it can be."""
+        (exponent,), names = self._exponent.outputs, (self.free, self.following)
+        if self.draws and LogMeanOverDraws.takes(exponent, [*self.draws]):
+            self.compiled = LogMeanOverDraws(exponent, self.draws, self.weights, names, journal)
+            self.weights = np.ones(1)
+
+    def exponents(self, bindings: Bindings, with_derivatives: bool) -> tuple[Numbers, Back | None]:
+        """The log of the outcomes' density and of GHK's weight, on (case, offer, draw)."""
+        if not (with_derivatives and self.variables):
+            return (self.compiled or self._exponent)(bindings)[0], None
+        (found,), back = (self.compiled.pullback if self.compiled else self._pullback)(bindings)
+        return found, back
 
 
 def _count(integration: Integration, dimensions: int) -> int:

@@ -6,6 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+
 
 def _widen(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -34,6 +36,20 @@ def _power_of_two(typing_context: Any, exponent: Any) -> Any:
         return builder.bitcast(bits, ir.DoubleType())
 
     return types.float64(types.float64), generate
+
+
+def _split_binary(typing_context: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole, real = ir.IntType(64), ir.DoubleType()
+        bits, shift = builder.bitcast(args[0], whole), ir.Constant(whole, 52)
+        above = builder.sub(bits, ir.Constant(whole, _BITS_OF_ROOT_HALF))
+        exponent = builder.ashr(above, shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), real)
+        # Only narrow integers convert to floats in every processor's vector units.
+        exponent = builder.sitofp(builder.trunc(exponent, ir.IntType(32)), real)
+        return context.make_tuple(builder, signature.return_type, (mantissa, exponent))
+
+    return types.UniTuple(types.float64, 2)(types.float64), generate
 
 
 def _select(typing_context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -77,3 +93,5 @@ assume_no_overlap = intrinsic(_keep_apart)
 """Promises that the calling kernel's arrays share no memory."""
 power_of_two = intrinsic(_power_of_two)
 """Of a whole number from -1022 to 1023, held as a float."""
+split_binary = intrinsic(_split_binary)
+"""m and k in x = m 2^k, with m between the roots of 1/2 and 2, for a positive normal number."""
