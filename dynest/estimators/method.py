@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, get_args, runtime_checkable
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault, listing, refusal
 from dynest.inference.influence import AgentTerms
+from dynest.likelihood.interface import Likelihood
 from dynest.models.build import build_model
 from dynest.models.model import Model
 from dynest.optimize.problem import Criterion
@@ -41,6 +42,8 @@ class Fit:
     """If the estimates maximize the whole likelihood, in the directions that they are free in."""
     refinement: int = 0
     """Of the rule for normal latent traits that the estimates needed."""
+    likelihood: Likelihood | None = None
+    """The model's, if one is at hand. It can save the fit tests solving and simulating again."""
 
 
 class SampleCriterion(Criterion, Protocol):

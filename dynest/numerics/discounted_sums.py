@@ -10,23 +10,22 @@ the iterative method of `krylov` first.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from dynest.arrays import Array, Floats, Ints
+from dynest.numerics.krylov import MOST_STEPS, LevelMatrix, Preconditioned
 from dynest.runtime.journal import Journal
-from dynest.runtime.threads import run_each
-
-if TYPE_CHECKING:
-    from dynest.numerics.krylov import Preconditioned
 
 _DENSE_STATES = 400
 _MOST_DENSE_STATES = 4000
 _KRYLOV_STATES = 2000
 _SAMPLED_STATES = 997
+_QUICK_TOLERANCE, _QUICK_STEPS = 1e-4, 20
+"""At this rate the iterative method is exact well within its steps."""
 EXACTLY = 1e-13
 """The tolerance of the iterative method, unless a rougher solution will do."""
 
@@ -58,10 +57,24 @@ class DiscountedSystem:
     def factored(self, flows: Floats, impatience: Floats) -> "Factored":
         """`flows` is beta times each branch's probability; `impatience` is 1 - beta by state."""
         unit = impatience.mean()
-        build = self._dense if self.is_dense else self._sparse
-        matrix = build(flows.ravel(), impatience / unit)
-        order = None if self.is_dense else self._order
-        return Factored(matrix, unit, self.try_krylov, self.journal, order)
+        if self.is_dense:
+            return Factored(
+                self._dense(flows.ravel(), impatience / unit), unit, False, self.journal
+            )
+        targets = self.successor.reshape(len(self.successor), -1)
+        starts = np.arange(self.size + 1) * (targets.shape[1] // self.size)
+        matrix = LevelMatrix(starts, targets, flows.reshape(targets.shape), impatience / unit)
+        return Factored(matrix, unit, self.try_krylov, self.journal, self._order)
+
+    def choose_method(self, flows: Floats, impatience: Floats) -> None:
+        """Try the iterative method on one system, and give it up for all if it fails there."""
+        if not self.is_dense and self.try_krylov:
+            ramp = np.linspace(0.0, 1.0, self.size)[:, None]
+            solve = self.factored(flows, impatience).preconditioned.solve
+            self.try_krylov = any(
+                solve(ramp, np.array([tolerance]), False, steps) is not None
+                for tolerance, steps in ((_QUICK_TOLERANCE, _QUICK_STEPS), (EXACTLY, MOST_STEPS))
+            )
 
     @cached_property
     def _cells(self) -> Ints:
@@ -89,30 +102,6 @@ class DiscountedSystem:
 
         column = min([np.arange(self.size), *self.codes], key=turns)
         return np.append(0, np.argsort(column[1:], kind="stable") + 1)
-
-    @cached_property
-    def _pattern(self) -> tuple[Array, Array, Ints, Ints]:
-        """The rows' starts and the entries' columns; then the entry of each branch, and of each
-        row's diagonal. A row's first entry is in column 0."""
-        states, rank = np.arange(self.size), np.argsort(self._order).astype(np.int32)
-        targets = rank[self.successor.swapaxes(0, 1)[self._order].reshape(self.size, -1)]
-        columns = np.column_stack([0 * states, states, targets]).astype(np.int32)
-        order = np.argsort(columns, axis=1)
-        columns = np.take_along_axis(columns, order, axis=1)
-        is_new = np.diff(columns, axis=1, prepend=-1) > 0
-        entries = np.empty_like(order)
-        np.put_along_axis(entries, order, np.cumsum(is_new).reshape(order.shape) - 1, axis=1)
-        starts = np.append(entries[:, 0], is_new.sum()).astype(np.int32)
-        branches = entries[rank, 2:].reshape(self.size, len(self.successor), -1).swapaxes(0, 1)
-        return starts, columns[is_new], branches.ravel(), entries[:, 1].copy()
-
-    def _sparse(self, flows: Floats, first: Floats) -> sparse.csr_array:
-        starts, columns, branches, diagonal = self._pattern
-        entries = np.bincount(branches, flows, len(columns))
-        np.negative(entries, out=entries)
-        entries[diagonal] += 1
-        entries[starts[:-1]] = first[self._order]
-        return sparse.csr_array((entries, columns, starts), shape=(self.size, self.size))
 
 
 class ReducedSystem:
@@ -142,14 +131,14 @@ class ReducedSystem:
         starts, shape = np.arange(0, values.size + 1, values[0].size), self.mean.shape[::-1]
         ahead = sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
         size, unit = shape[1], impatience.mean()
-        matrix = (sparse.eye_array(size) - self.mean @ ahead).tocsc()
-        first = sparse.csc_array((self.mean @ impatience / unit)[:, None])
-        matrix = sparse.hstack([first, matrix[:, 1:]], format="csr")
-        is_dense = size <= _DENSE_STATES or (
-            matrix.nnz > size**2 / 10 and size <= _MOST_DENSE_STATES
-        )
-        is_large = not is_dense and size > _KRYLOV_STATES
-        inner = Factored(matrix.toarray() if is_dense else matrix, unit, is_large, self.journal)
+        product, first = (self.mean @ ahead).tocsr(), self.mean @ impatience / unit
+        matrix = LevelMatrix(product.indptr, product.indices[None], product.data[None], first)
+        if size <= _DENSE_STATES or (product.nnz > size**2 / 10 and size <= _MOST_DENSE_STATES):
+            dense = np.eye(size) - product.toarray()
+            dense[:, 0] = first
+            inner = Factored(dense, unit, False, self.journal)
+        else:
+            inner = Factored(matrix, unit, size > _KRYLOV_STATES, self.journal)
         return ReducedFactors(inner, ahead, self.mean, impatience)
 
 
@@ -170,20 +159,19 @@ class ReducedFactors:
 
 
 class Factored:
-    """One policy's system, for any number of right sides. The matrix may have the states in another
-    `order`."""
+    """One policy's system, for any number of right sides. A sparse one is solved with the states
+    in this `order`."""
 
     def __init__(
         self,
-        matrix: Floats | sparse.csr_array,
+        matrix: Floats | LevelMatrix,
         unit: float,
         try_krylov: bool,
         journal: Journal,
         order: Ints | None = None,
     ) -> None:
         self.matrix, self.unit, self.try_krylov, self.journal = matrix, unit, try_krylov, journal
-        self.order = slice(None) if order is None else order
-        self._preconditioned: dict[bool, Preconditioned] = {}
+        self.order = order
 
     def solve(self, right: Floats, roughly: float = EXACTLY) -> tuple[Floats, Floats]:
         """The gaps and the level for each column of `right`. Those of the first may be right only
@@ -199,43 +187,41 @@ class Factored:
         return self._solve(np.vstack([first, on_gaps[1:]]), True, EXACTLY)
 
     @cached_property
+    def _states(self) -> Ints:
+        assert isinstance(self.matrix, LevelMatrix)
+        return np.arange(len(self.matrix.first)) if self.order is None else self.order
+
+    @cached_property
+    def preconditioned(self) -> Preconditioned:
+        assert isinstance(self.matrix, LevelMatrix)
+        return Preconditioned(self.matrix, self._states, self.journal)
+
+    @cached_property
     def _factors(self) -> Any:
         if isinstance(self.matrix, np.ndarray):
             return lapack.dgetrf(self.matrix, overwrite_a=True)[:2]
         from scipy.sparse import linalg
 
-        matrix = self.matrix.tocsc()
-        matrix.eliminate_zeros()
-        return linalg.splu(matrix)
+        return linalg.splu(_written_out(self.matrix, self._states))
 
     def _solve(self, right: Floats, transposed: bool, roughly: float) -> Floats:
         if isinstance(self.matrix, np.ndarray):
             return lapack.dgetrs(*self._factors, right, trans=int(transposed))[0]
-        right, solution = right[self.order], np.empty(right.shape)
         if self.try_krylov:
-            solution[self.order] = self._iterated(self.matrix, right, transposed, roughly)
-        if not self.try_krylov:
-            solution[self.order] = self._factors.solve(right, "T" if transposed else "N")
+            tolerances = np.where(np.arange(right.shape[1]), EXACTLY, roughly)
+            if (found := self.preconditioned.solve(right, tolerances, transposed)) is not None:
+                return found
+            self.try_krylov = False
+        solution = np.empty(right.shape)
+        solution[self._states] = self._factors.solve(right[self._states], "NT"[transposed])
         return solution
 
-    def _iterated(
-        self, matrix: sparse.csr_array, right: Floats, transposed: bool, roughly: float
-    ) -> Floats:
-        from dynest.numerics.krylov import Preconditioned
 
-        if transposed not in self._preconditioned:
-            matrix = matrix.T.tocsr() if transposed else matrix
-            self._preconditioned[transposed] = Preconditioned(matrix, self.journal)
-        system, solution = self._preconditioned[transposed], np.zeros_like(right)
-
-        def solve(column: int) -> None:
-            # Transposed, a right side piles up in the states that are visited most.
-            if self.try_krylov:
-                found = system.solve(right[:, column], EXACTLY if column else roughly, transposed)
-                if found is None:
-                    self.try_krylov = False
-                else:
-                    solution[:, column] = found
-
-        run_each(solve, range(right.shape[1]))
-        return solution
+def _written_out(matrix: LevelMatrix, order: Ints) -> sparse.csc_array:
+    size, rank = len(order), np.argsort(order).astype(np.int32)
+    kept = (matrix.flows != 0) & (matrix.targets != 0)
+    rows = np.broadcast_to(np.repeat(rank, np.diff(matrix.starts)), kept.shape)[kept]
+    entries = np.concatenate([-matrix.flows[kept], matrix.first, np.ones(size - 1)])
+    columns = np.concatenate([rank[matrix.targets[kept]], 0 * rank, rank[1:]])
+    cells = (np.concatenate([rows, rank, rank[1:]]), columns)
+    return sparse.csc_array((entries, cells), shape=(size, size))

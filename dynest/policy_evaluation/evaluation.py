@@ -11,7 +11,7 @@ In a game, u and F are means over the rivals' choices. The probabilities fit the
 v_j + psi_j is the same for all choices. Values are given up to a term that all choices share.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -126,20 +126,45 @@ class PolicyEvaluation:
             np.array([c.shocks for c in self.corrections]) if beliefs.rule is None else self.psi
         )
         self.flows = np.einsum("ijx,ijx->ix", beliefs.weights, self.payoffs + shocks) + added_flow
+        self._solved: dict[tuple[int, int | None], tuple[Floats, Floats]] = {}
+        """By player: V, and its derivative in each column. Each is (cell, 1), and a level."""
+
+    def shifted(self, point: Point, changes: Mapping[int, float]) -> "PolicyEvaluation":
+        """At a point that differs only by these `changes`, by column, in parameters in which the
+        values are linear. What is known of V's derivatives in them saves solving again."""
+        other, free = PolicyEvaluation(self.beliefs, point), self.tabular.primitives.free
+        columns = [column for column in changes if free[column] in self.tabular.uses]
+        for i in self.players:
+            if all((i, column) in self._solved for column in (None, *columns)):
+                gaps, level = self._solved[i, None]
+                for column in columns:
+                    slopes = other._solved[i, column] = self._solved[i, column]
+                    gaps = gaps + changes[column] * slopes[0]
+                    level = level + changes[column] * slopes[1]
+                other._solved[i, None] = (gaps, level)
+        return other
 
     @cached_property
     def _sums(self) -> list[DiscountedSums]:
         return self.beliefs.sums(self.transitions, self.discounts)
 
-    @cached_property
-    def _ex_ante(self) -> list[tuple[Floats, Floats]]:
-        """Each player's V, as each cell's difference from a level, and that level."""
-        return [self._sums[i].solve(self.flows[i][:, None]) for i in self.players]
+    def _solve(self, player: int, right: Mapping[int | None, Floats]) -> None:
+        """For V and these derivatives together, leaving out those that are known."""
+        sides = {None: self.flows[player], **right}
+        if keys := [key for key in sides if (player, key) not in self._solved]:
+            gaps, level = self._sums[player].solve(np.column_stack([sides[key] for key in keys]))
+            for n, key in enumerate(keys):
+                self._solved[player, key] = (gaps[:, n : n + 1].copy(), level[n : n + 1])
+
+    def _ex_ante(self, player: int) -> tuple[Floats, Floats]:
+        """V, as each cell's difference from a level, and that level."""
+        self._solve(player, {})
+        return self._solved[player, None]
 
     @property
     def ex_ante(self) -> Floats:
         """V, on (player, cell)."""
-        return np.array([(gaps + level)[:, 0] for gaps, level in self._ex_ante])
+        return np.array([np.add(*self._ex_ante(i))[:, 0] for i in self.players])
 
     def _expected(self, player: int, ex_ante: Floats, cells: Cells) -> Floats:
         means = self.transitions.expected(ex_ante, self._profiles, cells)
@@ -151,7 +176,7 @@ class PolicyEvaluation:
     def values(self, cells: Cells = ALL) -> Floats:
         """The conditional values v_j, (player, choice, cell); meaningless where j is
         unavailable."""
-        ahead = [self._ahead(i, self._ex_ante[i][0], cells)[..., 0] for i in self.players]
+        ahead = [self._ahead(i, self._ex_ante(i)[0], cells)[..., 0] for i in self.players]
         return self.payoffs[:, :, cells] + ahead
 
     @cached_property
@@ -205,13 +230,19 @@ class PolicyEvaluation:
                 of_psi[i][..., columns] = direct.psi[:, cells]
         return of_values, of_psi
 
+    def solve_derivatives(self, columns: Sequence[int]) -> None:
+        """Find V with its derivatives in parameters that enter only the payoffs."""
+        columns = [n for n in columns if self.tabular.primitives.free[n] in self.tabular.uses]
+        for i, direct in enumerate(self.direct_derivatives(columns)):
+            self._solve(i, dict(zip(columns, direct.flows.T, strict=True)))
+
     def _value_derivatives(
         self, i: int, direct: DirectDerivatives, columns: list[int], cells: Cells
     ) -> Floats:
-        (ex_ante, level), beliefs, tabular = self._ex_ante[i], self.beliefs, self.tabular
+        beliefs, tabular = self.beliefs, self.tabular
         right, derivatives = direct.flows, direct.payoffs[:, cells]
         if direct.discount is not None:
-            chances = beliefs.chances(i)
+            (ex_ante, level), chances = self._ex_ante(i), beliefs.chances(i)
             taken = np.flatnonzero(chances.any(axis=1))
             means = self.transitions.expected(ex_ante, taken, ALL)
             right = right + direct.discount * (
@@ -220,13 +251,15 @@ class PolicyEvaluation:
             derivatives = derivatives + direct.discount[cells] * self._expected(i, ex_ante, cells)
         if any(tabular.primitives.free[column] in tabular.moving for column in columns):
             moved = np.zeros((*tabular.possible.shape, len(columns)))
-            for column, span, derivative in self.transitions.derivatives(ex_ante[:, 0]):
+            for column, span, derivative in self.transitions.derivatives(self._ex_ante(i)[0][:, 0]):
                 if column in columns:
                     moved[:, span, columns.index(column)] += derivative
             moved = self.discounts[i][:, None] * beliefs.by_choice(i, moved)
             right = right + np.einsum("jx,jxk->xk", beliefs.weights[i], moved)
             derivatives = derivatives + moved[:, cells]
-        return derivatives + self._ahead(i, self._sums[i].solve(right)[0], cells)
+        self._solve(i, dict(zip(columns, right.T, strict=True)))
+        of_ex_ante = np.hstack([self._solved[i, column][0] for column in columns])
+        return derivatives + self._ahead(i, of_ex_ante, cells)
 
     @cached_property
     def in_rivals(self) -> Floats:
@@ -238,7 +271,7 @@ class PolicyEvaluation:
             players * choices, -1
         )
         for i in self.players:
-            ahead = self.transitions.expected(self._ex_ante[i][0], self._profiles, ALL)[..., 0]
+            ahead = self.transitions.expected(self._ex_ante(i)[0], self._profiles, ALL)[..., 0]
             totals = self.discounts[i] * ahead
             for j, rows in enumerate(tabular.rows[i]):
                 whole = totals[rows] + self.evaluated.payoffs[i][j] * self.with_payoffs

@@ -152,8 +152,7 @@ class CellTransitions:
         system = DiscountedSystem(step.successor[:, :, None], codes, step.primitives.journal)
         if not system.is_dense and system.try_krylov:
             even = step.weights / np.maximum(step.weights.sum(axis=(0, 2), keepdims=True), 1.0)
-            ramp = np.linspace(0.0, 1.0, system.size)
-            system.solve(0.99 * even, np.full(system.size, 0.01), ramp[:, None])
+            system.choose_method(0.99 * even, np.full(system.size, 0.01))
         return system
 
 

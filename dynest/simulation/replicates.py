@@ -129,6 +129,12 @@ class DynamicReplicates(ABC):
     def solver(self) -> Solver:
         return self.solvers.solver(self.initial.entrants)
 
+    def share(self, solver: Solver) -> None:
+        """Go on from another's solution, if it solves the same model in the same states."""
+        own = self.solver
+        if solver.inputs is own.inputs and own.space is not None and solver.space is own.space:
+            self.solver = solver
+
     def _policy(self, point: Point) -> Policy:
         self.latest = self.solver.solve(point)  # which frees the last one before it solves
         return self.latest.policy(self.last.max())

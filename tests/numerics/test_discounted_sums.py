@@ -30,13 +30,30 @@ def test_reordered_systems_equal_a_plain_solution(seed, krylov, monkeypatch):
     successor = (20 * prices + wears[..., None])[:, :, None]
     discount, flows = random.uniform(0.8, 0.999, size), random.random(successor.shape)
     flows *= (discount / flows.sum(axis=(0, 2, 3)))[:, None, None]
-    matrix, right = np.eye(size), random.normal(size=(size, 2))
+    matrix, right = np.eye(size), random.normal(size=(size, 4 + seed))
+    right *= [1, 0, 1e-9, *np.ones(1 + seed)]
     np.add.at(matrix, (np.arange(size)[:, None, None], successor), -flows)
 
     system = discounted_sums.DiscountedSystem(successor, codes, Journal())
     factored, inverse = system.factored(flows, 1 - discount), np.linalg.inv(matrix)
     np.testing.assert_allclose(np.add(*factored.solve(right)), inverse @ right, atol=1e-10)
+    np.testing.assert_allclose(np.add(*factored.solve(right))[:, 2], inverse @ right[:, 2], 1e-7)
     expected = (inverse - inverse[0]).T @ right
     np.testing.assert_allclose(factored.solve_transposed(right), expected, atol=1e-10)
     assert factored.try_krylov == (krylov == 0)
     assert (np.diff(wear[factored.order]) >= 0).all()
+
+
+def test_a_system_that_the_iterative_method_fails_on_is_factored(monkeypatch):
+    """A long random walk with a discount near 1 mixes too slowly."""
+    monkeypatch.setattr(discounted_sums, "_KRYLOV_STATES", 0)
+    states = np.arange(3000)
+    successor = np.clip(states[:, None] + [-1, 1], 0, 2999)[None, :, None]
+    flows, impatience = np.full(successor.shape, (1 - 1e-8) / 2), np.full(3000, 1e-8)
+    system = discounted_sums.DiscountedSystem(successor, states[None], Journal())
+    factored, right = system.factored(flows, impatience), np.cos(states / 500)[:, None]
+    gaps, level = factored.solve(right)
+    ahead = (flows * gaps[successor, 0]).sum(axis=(0, 2, 3))
+    np.testing.assert_allclose(gaps[:, 0] - ahead + impatience * level, right[:, 0], atol=1e-6)
+    system.choose_method(flows, impatience)
+    assert not (factored.try_krylov or system.try_krylov)

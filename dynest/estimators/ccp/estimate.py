@@ -28,6 +28,7 @@ from dynest.estimators.quadrature import exact_logliks, search_accurately
 from dynest.estimators.search import Search, is_searching
 from dynest.faults import InputError
 from dynest.inference.influence import AgentTerms
+from dynest.likelihood.interface import Likelihood
 from dynest.models.model import Model
 from dynest.observation.continuous_moves import warn_of_rows_outside
 from dynest.panel.panel import Panel
@@ -101,10 +102,13 @@ def estimate_ccp(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
     if journal.is_read and model.has_likelihood:
         # The shares that the solved model predicts, exactly. A game's come with its equilibrium.
         with journal.timing("fit_tests"), suppress(InputError):
-            fit = replace(
-                fit, tables={**fit.tables, **model.likelihood(panel).fit(fit.values).tables}
-            )
+            fit = _with_solved_model(fit, model.likelihood(panel))
     return fit
+
+
+def _with_solved_model(fit: Fit, likelihood: Likelihood) -> Fit:
+    tables = {**fit.tables, **likelihood.fit(fit.values).tables}
+    return replace(fit, tables=tables, likelihood=likelihood)
 
 
 def _at_rest(spec: Spec, panel: Panel, model: Model, values: Floats) -> Iterated:
@@ -251,8 +255,9 @@ class _Conclusion:
         if method not in ("npl", "epl"):
             if self.end is None:
                 return ()
+            solved = criterion.pseudo if type(criterion) is QuasiLikelihood else None
             return warnings.of_bias(
-                self.sample, criterion.logs, values, self.end.directions, covariance
+                self.sample, criterion.logs, values, self.end.directions, covariance, solved
             )
         assert isinstance(criterion, Iterated)
         if not self.setting.choice_counts.structure.players:

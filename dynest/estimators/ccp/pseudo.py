@@ -23,6 +23,7 @@ from dynest.policy_evaluation.evaluation import PolicyEvaluation
 from dynest.policy_evaluation.probabilities import ChoiceProbabilities, LogProbabilities
 from dynest.policy_evaluation.transitions import ALL, Cells
 from dynest.spec.ccp import IteratedSection
+from dynest.spec.names import Point
 
 _OBSERVED_SHARE = 1e-4
 """Of the scores' outer product in the curvature. The information vanishes at a very poor start."""
@@ -63,10 +64,22 @@ class PseudoLikelihood:
         )
         """Whether to keep linear values in all cells, so that an update needs no new solution."""
 
+    def _point(self, values: Floats) -> Point:
+        return self.setting.point(self.sample.transition_stage.pinned(values))
+
     def evaluation(self, values: Floats) -> PolicyEvaluation:
-        return PolicyEvaluation(
-            self.beliefs, self.setting.point(self.sample.transition_stage.pinned(values))
-        )
+        if not self.setting.is_linear:
+            return PolicyEvaluation(self.beliefs, self._point(values))
+        changes = (values - self.sample.start)[self.setting.parameters.free]
+        columns = self.setting.columns
+        return self._at_start.shifted(self._point(values), {n: changes[n] for n in columns})
+
+    @cached_property
+    def _at_start(self) -> PolicyEvaluation:
+        """Linear values are solved for once, with their derivatives."""
+        evaluation = PolicyEvaluation(self.beliefs, self._point(self.sample.start))
+        evaluation.solve_derivatives(self.setting.columns)
+        return evaluation
 
     @cached_property
     def _best_responses(self) -> BestResponses:
@@ -79,9 +92,9 @@ class PseudoLikelihood:
         """With derivatives in `columns`."""
         evaluation = self.evaluation(values)
         if self.jacobian_at is None:
-            return evaluation.values(cells), (
-                None if columns is None else evaluation.derivatives(columns, cells)[0]
-            )
+            # First, so that the values share the derivatives' solution.
+            derivatives = None if columns is None else evaluation.derivatives(columns, cells)[0]
+            return evaluation.values(cells), derivatives
         gaps, psi = evaluation.gaps[..., None], evaluation.psi[..., None]
         if columns is not None:
             of_values, of_psi = evaluation.derivatives(columns)
@@ -111,15 +124,12 @@ class PseudoLikelihood:
 
     def implied(self, values: Floats) -> Floats:
         """The log probabilities in every cell."""
-        point = self.setting.point(self.sample.transition_stage.pinned(values))
+        point = self._point(values)
         found = self._cached(values, False) if self._everywhere else self.values(values, None, ALL)
         return ChoiceProbabilities(self.representation.tabular)(point, found[0]).logs
 
     def scored(self, values: Floats, with_derivatives: bool, all_columns: bool = False) -> Scored:
-        choice_counts, point = (
-            self.choice_counts,
-            self.setting.point(self.sample.transition_stage.pinned(values)),
-        )
+        choice_counts, point = self.choice_counts, self._point(values)
         if all_columns:
             found = self._shares(
                 point, *self.values(values, [*range(len(choice_counts.free))], self.cells)

@@ -55,7 +55,8 @@ def _may_be_separated(sample: CcpSample, logs: Floats, values: Floats) -> bool:
     )
     if np.array_equal(taken, offered):
         return False
-    evaluation = PolicyEvaluation(setting.representation.beliefs(logs), setting.point(values))
+    point = setting.point(sample.transition_stage.pinned(values))
+    evaluation = PolicyEvaluation(setting.representation.beliefs(logs), point)
     derivatives = np.array(
         [each.payoffs[:, cells] for each in evaluation.direct_derivatives(setting.columns)]
     )

@@ -147,17 +147,24 @@ def of_first_stage(sample: CcpSample, drops_cells: bool) -> Iterator[str]:
 
 
 def of_bias(
-    sample: CcpSample, logs: Floats, values: Floats, directions: Floats, covariance: Floats | None
+    sample: CcpSample,
+    logs: Floats,
+    values: Floats,
+    directions: Floats,
+    covariance: Floats | None,
+    solved: PseudoLikelihood | None,
 ) -> Iterator[str]:
     """One step of the efficient estimator should move a two-step estimate by no more than the
-    difference in their precision explains (Hausman, 1978)."""
+    difference in their precision explains (Hausman, 1978). `solved` is the estimator's own
+    pseudo-likelihood, if it has one."""
     setting = sample.setting
     if not directions.size:
         return
     with suppress(InfeasibleError, np.linalg.LinAlgError):
         representation = whole_policy(setting.choice_counts)
         padded = np.concatenate([logs, representation.tabular.even[:, :, logs.shape[2] :]], axis=2)
-        first = PseudoLikelihood(sample, representation, padded)
+        is_same = setting.representation.choice is None and padded.shape == logs.shape
+        first = solved if solved and is_same else PseudoLikelihood(sample, representation, padded)
         for _ in range(_UPDATES_FOR_HOLES * setting.representation.has_holes):
             first = PseudoLikelihood(sample, representation, first.implied(values))
         jacobian_at = values if first.beliefs.is_game else None

@@ -57,7 +57,7 @@ class CategorizedSample:
     """The data or copies of them, with each row's category and groups worked out once."""
 
     def __init__(self, rows: PanelRows, categories: Categories) -> None:
-        self.rows, self.copies = rows, rows.copies
+        self.rows, self.copies, self.categories = rows, rows.copies, categories
         self.category = _position(rows.columns[categories.name], np.array(list(categories.titles)))
         self.group: Callable[[Grouping | None], Ints] = cache(
             partial(_groups, rows, len(self.category))
@@ -125,6 +125,15 @@ class Cells:
         """(half, cell): the weighted counts in the average copy of each half of the copies."""
         halves = np.kron(np.eye(2), np.tile(weights, sample.copies // 2) * (2 / sample.copies))
         return halves @ sample.counts(self._count) @ self._pooling
+
+    def gaps(self, data: CategorizedSample, copies: CategorizedSample, weights: Floats) -> Floats:
+        """(column, cell): the data's counts less the average copy's, summed under each column of
+        `weights`, which is (agent, column)."""
+        observed, simulated = (
+            (np.tile(weights.T, x.copies) @ x.counts(self._count)) / x.copies
+            for x in (data, copies)
+        )
+        return (observed - simulated) @ self._pooling
 
     def counts(self, sample: CategorizedSample) -> Counts:
         """(copy and agent, cell)."""

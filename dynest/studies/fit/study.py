@@ -9,21 +9,22 @@ from dynest.arrays import Floats, Output, Table, stacked, table_of
 from dynest.estimators.method import Fit
 from dynest.faults import Faults, InputError, counted, listing
 from dynest.inference.chi_square import Test
-from dynest.inference.influence import AgentTerms
 from dynest.likelihood.fit_table import share_rows
+from dynest.likelihood.panel import DynamicLikelihood
 from dynest.models.build import build_model
 from dynest.moments.blanks import selective_exit
 from dynest.moments.formulas import Timed, panel_reader
 from dynest.optimize.roots import whitening_basis
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
+from dynest.simulation.replicates import DynamicReplicates
 from dynest.simulation.samples import FEW_AGENTS, Categories, Replicates
 from dynest.spec.formulas import Site
 from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
 from dynest.studies.fit.cells import CategorizedSample, Cells, Grouping, Title, all_cells
+from dynest.studies.fit.derivatives import Errors, by_differences, by_scores
 from dynest.studies.fit.statistic import Estimation, TooImpreciseError, chi_square_of_counts
-from dynest.studies.intervals import linearized
 
 _SIMULATED_ROWS = 250_000
 _LARGE_ROWS, _LARGE_AGENTS = 500_000, 5000
@@ -78,6 +79,10 @@ class FitTests:
             text: Grouping(scalar, self.replicates.data) for text, scalar in self.by.items()
         }
         tables = dict[str, Table]()
+        if isinstance(fit.likelihood, DynamicLikelihood) and isinstance(
+            self.replicates, DynamicReplicates
+        ):
+            self.replicates.share(fit.likelihood.solver)
         try:
             data = CategorizedSample(self.replicates.data, categories)
             copies = CategorizedSample(
@@ -86,7 +91,7 @@ class FitTests:
             if with_shares:
                 tables["fit"] = self._shares(categories, groupings, data, copies)
             cells = list(all_cells(categories, groupings, data, copies))
-            estimation = self._estimation(fit, categories, cells, journal)
+            estimation = self._estimation(fit, cells, data, copies, journal)
         except (InputError, NoTestsError) as error:
             why = error.faults[0].message if isinstance(error, InputError) else error
             journal.warn(f"There are no fit tests: {why}.")
@@ -138,7 +143,12 @@ class FitTests:
         return found
 
     def _estimation(
-        self, fit: Fit, categories: Categories, cells: list[Cells], journal: Journal
+        self,
+        fit: Fit,
+        cells: list[Cells],
+        data: CategorizedSample,
+        copies: CategorizedSample,
+        journal: Journal,
     ) -> list[Estimation] | None:
         """For each test; None if the parameters are taken as known."""
         if fit.status != "converged":
@@ -160,46 +170,19 @@ class FitTests:
             raise NoTestsError("they must allow for the estimates' error, which is not known here")
         if not influence.terms.any():  # every estimate is on a bound
             return None
-        return self._by_differences(fit.values, influence, categories, cells, journal)
-
-    def _by_differences(
-        self,
-        values: Floats,
-        influence: AgentTerms,
-        categories: Categories,
-        cells: list[Cells],
-        journal: Journal,
-    ) -> list[Estimation]:
-        """With the expected counts' derivatives over the range of the estimates' error."""
-        weights, count = self.panel.weights, 2 * math.ceil(self.copies / _FEWER_FOR_DERIVATIVES / 2)
+        errors = Errors(influence, self.panel, self.parameters.at(fit.values))
+        if fit.likelihood and (found := by_scores(errors, fit.likelihood, cells, data, copies)):
+            return found
+        count = 2 * math.ceil(self.copies / _FEWER_FOR_DERIVATIVES / 2)
 
         def expected(trial: Floats) -> Floats:
-            sample = CategorizedSample(
-                self.replicates.replicate(trial, count, self.names), categories
-            )
-            return np.hstack([own.totals(sample, weights) for own in cells]).ravel()
+            rows = self.replicates.replicate(trial, count, self.names)
+            sample = CategorizedSample(rows, data.categories)
+            return np.hstack([own.totals(sample, self.panel.weights) for own in cells]).ravel()
 
-        # In directions of one standard error each, which lose no digits to collinear parameters.
-        terms, free = influence.on(self.panel), self.parameters.free
-        basis = whitening_basis(np.sqrt(weights)[:, None] * terms)
-        root = np.zeros((basis.shape[1], len(values)))
-        root[:, free] = (terms @ basis).T @ (weights[:, None] * terms)
-        terms, title = terms @ basis, "Correcting the fit tests"
-        # Steps must also be wide enough for the simulated agents, who may each stand for many.
-        width = np.sqrt(weights.mean() * np.diag(self.panel.sampling.covariance(terms)).mean())
-        found = linearized(
-            expected, self.parameters.at(values), width * root, self.seed, journal, title
-        )
-        if found is None:
+        if (found := by_differences(errors, expected, cells, self.seed, journal)) is None:
             raise NoTestsError("the model is undefined close to the estimates")
-        derivatives = np.mean(np.hsplit(found.derivatives, 2), axis=0) / width
-        remainders = np.array(np.hsplit(found.remainder, 2)) / weights.mean()
-        noise = (
-            derivatives[:0] if influence.noise is None else influence.noise @ basis @ derivatives
-        )
-        ends = np.cumsum([own.size for own in cells])[:-1]
-        parts = (np.split(each, ends, axis=-1) for each in (derivatives, remainders, noise))
-        return [Estimation(terms, *own) for own in zip(*parts, strict=True)]
+        return found
 
     def _shares(
         self,
