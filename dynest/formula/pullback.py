@@ -14,7 +14,7 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.formula.calculus import partials
 from dynest.formula.evaluate import Bindings, Program
-from dynest.formula.expr import ONE, Expr, ordered
+from dynest.formula.expr import ONE, ZERO, Expr, ordered
 from dynest.formula.operations import Numbers
 
 Back = Callable[[Sequence[Numbers | None], int], tuple[Floats, dict[str, Floats]]]
@@ -104,3 +104,13 @@ def backward_edges(
         for arg, partial in partials(expr)
         if not names.isdisjoint(arg.variables)
     ]
+
+
+def gradient(root: Expr, names: frozenset[str]) -> dict[str, Expr]:
+    """The derivatives as expressions, which share their steps. All of `root` must be defined, even
+    in a branch that is not taken."""
+    adjoints = {root: ONE}
+    for expr, arg, partial in backward_edges([root], names):
+        if expr in adjoints:
+            adjoints[arg] = adjoints.get(arg, ZERO) + adjoints[expr] * partial
+    return {expr.name: each for expr, each in adjoints.items() if expr.name in names}

@@ -25,6 +25,7 @@ from dynest.moments.blocks import Block
 from dynest.moments.chunks import Chunk, Expanded, Terms, add_derivatives
 from dynest.moments.compiled import CompiledProducts
 from dynest.moments.iterative import Iterative
+from dynest.moments.product_derivatives import ProductDerivatives
 from dynest.moments.statistics import Bilinear, Expansion, Linear
 from dynest.moments.variants import Group, Variant, substitute_strictly, variants_of
 from dynest.runtime.journal import Journal
@@ -42,8 +43,8 @@ class BranchingMoments:
     def __init__(
         self, sample: BranchSample, moments: list[Block], smooth: bool, journal: Journal
     ) -> None:
-        self.sample, self.blocks, self.smooth = sample, moments, smooth
-        drawn = frozenset(
+        self.sample, self.blocks, self.smooth, self.journal = sample, moments, smooth, journal
+        self._drawn = drawn = frozenset(
             [
                 *sample.draws,
                 *(k for k, e in sample.inner.items() if not e.variables.isdisjoint(sample.draws)),
@@ -88,23 +89,29 @@ class BranchingMoments:
             **dict(zip(self._personal, self._personal_program(bindings), strict=True)),
         }
 
+    def _each_span(
+        self, everyone: dict[str, Numbers], work: Callable[[int, slice, dict[str, Numbers]], None]
+    ) -> None:
+        """Call `work` with a lane, some people and their bindings. A lane's spans come in order."""
+
+        def run_lane(lane: int) -> None:
+            for people in self._chunks[lane::_LANES]:
+                own = {key: x[people] if x.ndim else x for key, x in everyone.items()}
+                work(lane, people, own | {k: x[:, people] for k, x in self.sample.draws.items()})
+
+        run_each(run_lane, range(_LANES))
+
     def _each_chunk(
         self,
         values: Floats,
         weights: Floats,
         work: Callable[[int, Chunk, dict[str, Numbers]], None],
     ) -> None:
-        """Call `work` with a lane, a chunk and its bindings. A lane's chunks come in order."""
-        everyone = self._everyone(values)
+        def with_values(lane: int, people: slice, bindings: dict[str, Numbers]) -> None:
+            found = dict(zip(self.outer, self._program(bindings), strict=True))
+            work(lane, Chunk(people, self.sample.shape[0], found, weights), bindings)
 
-        def run_lane(lane: int) -> None:
-            for people in self._chunks[lane::_LANES]:
-                draws = {key: x[:, people] for key, x in self.sample.draws.items()}
-                bindings = {**{k: x[people] if x.ndim else x for k, x in everyone.items()}, **draws}
-                found = dict(zip(self.outer, self._program(bindings), strict=True))
-                work(lane, Chunk(people, self.sample.shape[0], found, weights), bindings)
-
-        run_each(run_lane, range(_LANES))
+        self._each_span(self._everyone(values), with_values)
 
     def _variants(self) -> Iterator[tuple[int, Variant, Ints]]:
         for number, group in enumerate(self.groups):
@@ -241,16 +248,47 @@ class BranchingMoments:
             terms[self.outer[row]] += [(derivative, *part) for part in through[key]]
         return terms
 
+    @cached_property
+    def _of_products(self) -> ProductDerivatives:
+        journal = self.journal if self._compiled else None
+        return ProductDerivatives(self.groups, self.sample, self._drawn, journal)
+
     def jacobian(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The moments, and G on (moment, free parameter)."""
         moments, expansions = self._fit(values, weights, expanded=True)
-        lanes = np.zeros((_LANES, len(moments), len(self.sample.free)))
         expanded = [self._expanded(group, expansions) for group in self.groups]
+        found = np.zeros((len(moments), len(self.sample.free)))
+        by_group = self._product_derivatives(values, weights)
+        for derivatives, parts in zip(by_group, expanded, strict=True):
+            for part in parts:
+                if isinstance(own := part.expansion, Bilinear):
+                    found[part.moments] += own.through_products(derivatives)
+        of_rows = [[p for p in own if not isinstance(p.expansion, Bilinear)] for own in expanded]
+        if any(of_rows):
+            found += self._through_rows(values, weights, of_rows)
+        return moments, np.nan_to_num(found, posinf=0.0, neginf=0.0)
+
+    def _product_derivatives(self, values: Floats, weights: Floats) -> list[Floats]:
+        of_products = self._of_products
+        lanes = [of_products.zeros() for _ in range(_LANES)]
+
+        def work(lane: int, people: slice, bindings: dict[str, Numbers]) -> None:
+            of_products.add(lanes[lane], bindings, weights[people] / self.sample.shape[0])
+
+        self._each_span({**self.sample.point(values), **self.sample.people}, work)
+        return of_products.by_group([np.sum(each, axis=0) for each in zip(*lanes, strict=True)])
+
+    def _through_rows(
+        self, values: Floats, weights: Floats, expanded: list[list[Expanded]]
+    ) -> Floats:
+        """For statistics that are no functions of products."""
+        lanes = np.zeros((_LANES, self._ends[-1], len(self.sample.free)))
 
         def work(lane: int, chunk: Chunk, bindings: dict[str, Numbers]) -> None:
             terms = self._tangents(bindings, chunk.shape)
             for group, parts in zip(self.groups, expanded, strict=True):
-                add_derivatives(lanes[lane], chunk, group, terms, parts)
+                if parts:
+                    add_derivatives(lanes[lane], chunk, group, terms, parts)
 
         self._each_chunk(values, weights, work)
-        return moments, np.nan_to_num(lanes.sum(axis=0), posinf=0.0, neginf=0.0)
+        return lanes.sum(axis=0)

@@ -88,7 +88,7 @@ def add_derivatives(
             scores = expansion.scores(own)
             scores *= share
             through_weight[n] += scores @ weight_tangents.T
-            tangents = column_tangents if isinstance(part.columns, slice) else column_tangents[used]
+            tangents = column_tangents[used]
             through_columns[n] += expansion.score_derivatives(own, weights, tangents, moved)
     for part, (used, _), one, other in zip(
         parts, picks, through_weight, through_columns, strict=True

@@ -64,6 +64,11 @@ class Bilinear:
             self.left @ crossed
         )
 
+    def through_products(self, derivatives: Floats) -> Floats:
+        """(moment, parameter), from the products' derivatives on (parameter, column, column)."""
+        cells = (self.left[:, :, None] * self.right[:, None]).reshape(len(self.left), -1)
+        return self.bread @ (cells @ derivatives.reshape(len(derivatives), cells.shape[1]).T)
+
 
 def _centred(products: Floats) -> tuple[Floats, Floats]:
     """Means and covariances. A variable that is constant but for rounding has variance 0."""

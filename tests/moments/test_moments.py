@@ -300,3 +300,16 @@ def test_the_compiled_loop_agrees_with_numpy(smoothing, people, table, monkeypat
     monkeypatch.setattr("dynest.moments.branching.WORTH_COMPILING", 0)
     compiled = table(TREE, people[:700], ALL_KINDS, {"smoothing": smoothing})
     np.testing.assert_allclose(compiled["model"], plain["model"], rtol=1e-10)
+
+
+def test_the_compiled_jacobian_agrees_with_numpy_at_any_thread_count(people, load, monkeypatch):
+    def jacobian(threads):
+        spec = load(TREE, people[:700], moments=ALL_KINDS, estimator=SMM)
+        with running(spec, threads, None) as run:
+            criterion = build_criterion(run.spec, run.model, run.panel(), run.journal)
+            return criterion.simulated.jacobian(spec.parameters.values, 1.0 + np.arange(700) % 3)[1]
+
+    plain = jacobian(1)
+    monkeypatch.setattr("dynest.moments.branching.WORTH_COMPILING", 0)
+    np.testing.assert_allclose(compiled := jacobian(1), plain, rtol=1e-7, atol=1e-9)
+    np.testing.assert_array_equal(jacobian(2), compiled)
