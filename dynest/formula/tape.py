@@ -5,7 +5,7 @@ holds every operation and nothing of any model, so it is compiled once for each 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
@@ -47,7 +47,7 @@ def _index(position: Expr, *items: Expr) -> Expr:
     return reduce(pick, range(len(items)), UNDEFINED)
 
 
-_IN_OTHER_TERMS = {
+_IN_OTHER_TERMS: dict[str, Callable[..., Expr]] = {
     "gt": lambda x, y: apply("lt", y, x),
     "ge": lambda x, y: apply("le", y, x),
     "ne": lambda x, y: apply("not", apply("eq", x, y)),

@@ -52,6 +52,14 @@ def _split_binary(typing_context: Any, number: Any) -> Any:
     return types.UniTuple(types.float64, 2)(types.float64), generate
 
 
+def _take_next(typing_context: Any, counter: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.atomic_rmw("add", data, ir.Constant(ir.IntType(64), 1), "monotonic")
+
+    return types.int64(counter), generate
+
+
 def _select(typing_context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(*args)
@@ -88,6 +96,8 @@ add_rows = intrinsic(prefer_literal=True)(_add_rows)
 constant width and positions of 64 bits. numba would handle so few columns one by one."""
 pick = intrinsic(_select)
 """`a if condition else b` with no branch. numba takes long to compile many branches."""
+take_next = intrinsic(_take_next)
+"""Gives `counter[0]` and raises it by 1, so that threads in one kernel each get other numbers."""
 use_wide_vectors = intrinsic(_widen)
 assume_no_overlap = intrinsic(_keep_apart)
 """Promises that the calling kernel's arrays share no memory."""

@@ -11,20 +11,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynest.arrays import Floats
+from dynest.arrays import Array, Flags, Floats
 from dynest.formula.evaluate import Bindings, Program
 from dynest.formula.operations import Numbers
 from dynest.formula.pullback import Pullback
 from dynest.numerics.quadrature import Nodes
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import aligned, load_kernel
-from dynest.runtime.threads import blocks, run_each
+from dynest.runtime.threads import blocks, run_each, thread_count
+from dynest.shocks.logit_kernel import LookedUp
 from dynest.shocks.monte_carlo_source import SIGNATURE, ChoiceFormulas, KernelSource
 from dynest.spec.names import Point, draw_key
 
 _DRAWS_AT_ONCE = 32
+_ONE_CACHE_LINE = 8
+"""Added to each row of draws, since rows a power of 2 apart push each other out of the cache."""
 _CELLS_AT_ONCE = 16_384
-_WORK_AT_ONCE = 4_000_000
+_WORK_AT_ONCE, _WORK_FOR_A_THREAD = 8_400_000, 250_000
+"""Cells times draws."""
+_NO_INDEX = np.zeros((0, 0), dtype=np.uint32)
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class MonteCarloEmax:
         # Weightless copies of the last draw spare the loop a slow scalar tail.
         spare = 0 if soft else -len(nodes.weights) % _DRAWS_AT_ONCE
         self._weights = aligned(np.pad(nodes.weights, (0, spare)))
-        points = np.pad(nodes.points, ((0, 0), (0, spare)), mode="edge")
+        points = np.pad(nodes.points, ((0, 0), (0, spare + _ONE_CACHE_LINE)), mode="edge")
         self._zeros = np.zeros(points.shape[1])
         self._points = {draw_key(n): row for n, row in enumerate(points)}
         self._latest: tuple[Point | None, tuple[Floats, Floats] | None] = (None, None)
@@ -94,23 +99,57 @@ class MonteCarloEmax:
 
         def work(rows: slice) -> None:
             own = {key: _of_rows(bindings[key], rows) for key in source.uses}
-            masked = np.ascontiguousarray(
-                np.where(available[:, rows], continuation[:, rows], -np.inf)
-            )
+            flags = np.ascontiguousarray(available[:, rows], dtype=bool)
+            masked = np.ascontiguousarray(np.where(flags, continuation[:, rows], -np.inf))
             own.update(zip(source.following_keys, masked[..., None], strict=True))
-            shape, count = masked.shape[1:], masked[0].size
-            states = np.empty((len(source.states), *shape, 1))
-            for row, column in zip(states, self._states(own), strict=True):
-                row[:] = column
-            sums = np.empty((len(source.sums), count * (detailed or source.soft)))
-            inputs = (states.reshape(-1, count), masked.reshape(choices, count))
-            self._run(*tables, self._weights, *inputs, found.emax[rows].reshape(count), sums)
+            sums = np.empty((len(source.sums), flags[0].size * (detailed or source.soft)))
+            ahead = (masked.ravel(), _NO_INDEX, flags.reshape(choices, -1), 1.0)
+            self._loop(tables, own, ahead, found.emax[rows], sums)
             if offer_weights is not None:
-                self._gather(own, sums.reshape(-1, *shape), offer_weights[rows], found, rows)
+                sums = sums.reshape(-1, *flags.shape[1:])
+                self._gather(own, sums, offer_weights[rows], found, rows)
 
-        cells = min(_CELLS_AT_ONCE, _WORK_AT_ONCE // len(self._weights))
-        run_each(work, blocks(size, cells // offers))
+        run_each(work, self._blocks(size, offers))
         return found
+
+    def looked_up(
+        self, point: Point, bindings: Bindings, means: LookedUp, discount: float, available: Flags
+    ) -> Floats | None:
+        """The expected maximum by state, where there is one offer, from next period's means. No
+        table of continuation values is made. None if the loop needs one, or a draw is undefined."""
+        if self._source.is_hoisted or (tables := self._tables(point)) is None:
+            return None
+        emax, sums = np.empty((available.shape[1], 1)), np.empty((0, 0))
+
+        def work(rows: slice) -> None:
+            own = {key: _of_rows(bindings[key], rows) for key in self._source.uses}
+            index, flags = (np.ascontiguousarray(x[:, rows]) for x in (means.index, available))
+            self._loop(tables, own, (means.values, index, flags, discount), emax[rows], sums)
+
+        run_each(work, self._blocks(len(emax), 1))
+        return emax[:, 0]
+
+    def _blocks(self, size: int, offers: int) -> list[slice]:
+        return blocks(size, min(_CELLS_AT_ONCE, _WORK_AT_ONCE // len(self._weights)) // offers)
+
+    def _loop(
+        self,
+        tables: tuple[Floats, Floats],
+        bindings: Bindings,
+        ahead: tuple[Floats, Array, Flags, float],
+        emax: Floats,
+        sums: Floats,
+    ) -> None:
+        """Threads that have no block of their own share this one's states, inside the loop."""
+        source, draws = self._source, len(self._weights)
+        states = np.empty((len(source.states), *emax.shape, 1))
+        for row, column in zip(states, self._states(bindings), strict=True):
+            row[:] = column
+        inputs = (*tables, self._weights, states.reshape(-1, emax.size), *ahead)
+        outputs = (np.zeros(1, dtype=np.int64), emax.reshape(-1), sums)
+        room = (len(source.following), (draws + _ONE_CACHE_LINE) * bool(source.free))
+        threads = min(thread_count(), 1 + emax.size * draws // _WORK_FOR_A_THREAD)
+        run_each(lambda _: self._run(*inputs, *outputs, np.empty(room)), range(threads))
 
     def _gather(
         self, bindings: Bindings, sums: Floats, weights: Floats, found: Maxima, rows: slice

@@ -3,7 +3,8 @@
 Each value is split by what it depends on. Parts that depend on parameters or draws alone come
 in as arrays, parts that depend on the state are computed once a state, and the rest once a
 state and draw. Parameter values are never written into the code, so it is compiled once.
-Derivatives go backwards from the best choice at each draw to those parts.
+Derivatives go backwards from the best choice at each draw to those parts, in further passes that
+leave out any choice that is never best.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,11 +17,28 @@ from dynest.formula.emit import PRELUDE, emit_decay, emit_number, emit_operation
 from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered, total, variable, variables_of
 from dynest.formula.pullback import backward_edges
 from dynest.formula.split import Splitter
+from dynest.runtime.threads import blocks
 from dynest.spec.names import continuation_key, key_of, keys_in, kind_of
 
 _VECTOR, _MATRIX = "float64[::1]", "float64[:, ::1]"
-SIGNATURE = f"void({_VECTOR}, {_MATRIX}, {_VECTOR}, {_MATRIX}, {_MATRIX}, {_VECTOR}, {_MATRIX})"
-_HEADER = "def kernel(scalars, draws, weights, states, continuation, emax, sums):"
+_ARGUMENTS = {
+    "scalars": _VECTOR,
+    "draws": _MATRIX,
+    "weights": _VECTOR,
+    "states": _MATRIX,
+    "means": _VECTOR,
+    "index": "uint32[:, ::1]",
+    "available": "boolean[:, ::1]",
+    "discount": "float64",
+    "counter": "int64[::1]",
+    "emax": _VECTOR,
+    "sums": _MATRIX,
+    "seeds": _MATRIX,
+}
+SIGNATURE = f"void({', '.join(_ARGUMENTS.values())})"
+_STATES_AT_ONCE = 64
+_MOST_SUMS_A_PASS = 7
+"""More would not stay in the processor's registers."""
 _ARITHMETIC = ("add", "sub", "mul", "neg")
 _MOST_STEPS_A_STATE = 200
 """More would take long to compile, so NumPy does them."""
@@ -59,7 +77,7 @@ class KernelSource:
         self._extras = [variable(key) for key in SOFT_INPUTS if soft]
         roots = [*self.values.values(), *(x for exprs in self.checked.values() for x in exprs)]
         steps = ordered(roots, self.splitter.of_draw)
-        self._hoisted = (
+        self.is_hoisted = (
             bool(free) or soft or sum(map(self.splitter.of_state, steps)) > _MOST_STEPS_A_STATE
         )
         self.nodes = ordered([*roots, *self.following, *self._extras], self._is_input)
@@ -78,9 +96,9 @@ class KernelSource:
             e for e in inputs if not self.splitter.of_draw(e) and e not in self.following
         ]
         self.uses = variables_of([*self.states, *self.of_leaves]) - set(self.following_keys)
-        known = {*self.nodes, *self.draws, *self.seeds.values()}
-        self.backwards = [e for e in ordered(self.sums, known.__contains__) if e not in known]
-        every = dict.fromkeys([*self.nodes, *self.draws, *self.seeds.values(), *self.backwards])
+        self._given = {*inputs, *self.draws, *self.seeds.values()}
+        backwards = ordered(self.sums, self._given.__contains__)
+        every = dict.fromkeys([*self.nodes, *self.draws, *self.seeds.values(), *backwards])
         self.name = {expr: f"x{number}" for number, expr in enumerate(every)}
 
     def _add(self, position: int, payoff: Expr, rule: Expr | None) -> None:
@@ -96,7 +114,7 @@ class KernelSource:
         # Long lists are quicker to index in NumPy than to unroll.
         uses_continuation = any(kind_of(key) == "continuation" for key in expr.variables)
         is_lookup = expr.op in ("index", "take") and not uses_continuation
-        return (self._hoisted or is_lookup) and self.splitter.of_state(expr)
+        return (self.is_hoisted or is_lookup) and self.splitter.of_state(expr)
 
     def _could_be_undefined(self, value: Expr) -> list[Expr]:
         """Sums and products of defined numbers are defined, so those need no check in the loop."""
@@ -137,9 +155,11 @@ class KernelSource:
         best = [f"best = {first}", *(f"best = pick({v} > best, {v}, best)" for v in rivals)]
         best += self._logit() if self.soft else ["total += weights[d] * best"]
         best += self._checks(in_loop=True)
+        shares = [self.seeds[n] for n in self.values]
         detailed = [
             *(f"s{n} = 0.0" for n in self.sums.values()),
-            *self._over_draws([*best, *self._backwards()]),
+            *self._over_draws([*best, *self._seeds(), *self._additions(shares)]),
+            *self._backward_passes(),
             *(f"sums[{n}, row] = s{n}" for n in self.sums.values()),
         ]
         either = [
@@ -150,7 +170,7 @@ class KernelSource:
         ]
         per_state = [
             *(f"{name[e]} = states[{n}, row]" for n, e in enumerate(self.states)),
-            *(f"{name[self.following[n]]} = continuation[{n}, row]" for n in self.values),
+            *(line for n in self.values for line in self._continuation(n)),
             *self._operations(in_loop=False),
             "total = 0.0",
             f"start = np.uint32({name[self._extras[1]]})" if self.soft else "start = 0",
@@ -158,8 +178,24 @@ class KernelSource:
             *(detailed if self.free or self.soft else either),
             "emax[row] = total",
         ]
-        body = ["use_wide_vectors()", *once, "for row in range(len(emax)):", *indented(per_state)]
-        return "\n".join([PRELUDE, "", _HEADER, *indented(body), ""])
+        some_states = [
+            f"first = {_STATES_AT_ONCE} * take_next(counter)",
+            *["if first >= len(emax):", "    break"],
+            f"last = min(first + {_STATES_AT_ONCE}, len(emax))",
+            "for row in range(np.uint64(first), np.uint64(last)):",
+            *indented(per_state),
+        ]
+        body = ["use_wide_vectors()", *once, "while True:", *indented(some_states)]
+        imports = [PRELUDE, "from dynest.runtime.vectors import take_next", ""]
+        return "\n".join([*imports, f"def kernel({', '.join(_ARGUMENTS)}):", *indented(body), ""])
+
+    def _continuation(self, n: int) -> list[str]:
+        """With no index, the means are a whole table on (choice, row)."""
+        target, in_table = self.name[self.following[n]], f"{n} * len(emax) + np.int64(row)"
+        return [
+            f"at = np.int64(index[{n}, row]) if index.shape[1] else {in_table}",
+            f"{target} = pick(available[{n}, row], discount * means[np.uint64(at)], -math.inf)",
+        ]
 
     def _logit(self) -> list[str]:
         chosen, _, sharpness = (self.name[each] for each in self._extras)
@@ -187,17 +223,46 @@ class KernelSource:
             for n, seed in self.seeds.items()
         ]
 
-    def _backwards(self) -> list[str]:
+    def _seeds(self) -> list[str]:
         """Of tied choices, the first takes the draw's weight."""
         name, lines = self.name, ["left = weights[d]"]
         for position, value in () if self.soft else self.values.items():
             seed = name[self.seeds[position]]
             lines += [f"{seed} = pick({name[value]} == best, left, 0.0)", f"left -= {seed}"]
-        lines += [line for expr in self.backwards if expr.args for line in self._emitted(expr)]
-        return [*lines, *(f"s{n} += {name[expr]}" for expr, n in self.sums.items())]
+        kept = self.seeds.items() if self.free else ()
+        return [*lines, *(f"seeds[{n}, d] = {name[seed]}" for n, seed in kept)]
+
+    def _additions(self, exprs: Sequence[Expr]) -> list[str]:
+        return [f"s{self.sums[expr]} += {self.name[expr]}" for expr in exprs]
+
+    def _backward_passes(self) -> list[str]:
+        by_choices: dict[tuple[int, ...], list[Expr]] = {}
+        for expr in self.sums:
+            if expr not in self.seeds.values():
+                choices = tuple(n for n, seed in self.seeds.items() if seed.name in expr.variables)
+                by_choices.setdefault(choices, []).append(expr)
+        lines = []
+        for choices, exprs in by_choices.items():
+            # Under a kernel a seed may be negative, so its sum does not show whether all are 0.
+            shares = [] if self.soft else [f"s{self.of_shares[n]}" for n in choices]
+            lines.append(f"if {' + '.join(shares) or 1} != 0:")
+            for part in blocks(len(exprs), _MOST_SUMS_A_PASS):
+                lines += indented(self._backward_pass(choices, exprs[part]))
+        return lines
+
+    def _backward_pass(self, choices: Sequence[int], exprs: Sequence[Expr]) -> list[str]:
+        name, used = self.name, ordered(exprs, self._given.__contains__)
+        body = [
+            *(f"{name[self.seeds[n]]} = seeds[{n}, d]" for n in choices),
+            *(f"{name[e]} = draws[{n}, start + d]" for n, e in enumerate(self.draws) if e in used),
+            *(line for e in used if e.args and e not in self._given for line in self._emitted(e)),
+            *self._additions(exprs),
+        ]
+        return ["for d in range(weights.shape[0]):", *indented(body)]
 
     def _over_draws(self, lines: list[str]) -> list[str]:
-        loads = [f"{self.name[e]} = draws[{n}, start + d]" for n, e in enumerate(self.draws)]
+        used = [(n, e) for n, e in enumerate(self.draws) if e in self.nodes]
+        loads = [f"{self.name[e]} = draws[{n}, start + d]" for n, e in used]
         body = [*loads, *self._operations(in_loop=True), *lines]
         return ["for d in range(weights.shape[0]):", *indented(body)]
 

@@ -18,6 +18,7 @@ from dynest.faults import Fault, InfeasibleError
 from dynest.formula.evaluate import Bindings
 from dynest.runtime.threads import blocks, run_each
 from dynest.shocks.family import Differentiated
+from dynest.shocks.logit_kernel import LookedUp
 from dynest.shocks.monte_carlo_emax import Maxima, MonteCarloEmax
 from dynest.spec.names import PERIOD, Point
 from dynest.statespace.continuation import DiscountedExpectation, by_state
@@ -25,6 +26,9 @@ from dynest.statespace.payoffs import PayoffTable
 from dynest.statespace.primitives import BLOCK_CELLS, Primitives
 from dynest.statespace.reachable import Layer
 from dynest.structure.dynamic.structure import Structure
+
+_LEAST_LOOKED_UP = 200
+"""States. With fewer, a table of their continuation values costs next to nothing."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,17 @@ class BellmanOperator(DiscountedExpectation):
         """Apply the operator: V by state, from beta F V' on (choice, state, offer)."""
         found = self._by_kernel(self.primitives.kernel, continuation, detailed=False)
         return self._over_offers(found.emax if found else self._by_arrays(continuation)[0])
+
+    def values_by_look_up(self, following: Floats) -> Floats | None:
+        """As `values`, from next period's. None unless the compiled Emax can look those up."""
+        kernel, expectation, layer = self.primitives.kernel, self.expectation, self.layer
+        is_simple = not (self.laws.structure.offers or layer.targets or np.ndim(self.discount))
+        if not (kernel and expectation and is_simple and layer.size >= _LEAST_LOOKED_UP):
+            return None
+        means = LookedUp(expectation.rows, expectation.distinct_means(following))
+        available, discount = layer.options.available[:, :, 0], float(self.discount)
+        found = kernel.looked_up(self.point, self.bindings, means, discount, available)
+        return found if found is not None and np.isfinite(found).all() else None
 
     def emax(self, continuation: Floats) -> ExpectedMaximum:
         """As `values`, with the choice probabilities."""

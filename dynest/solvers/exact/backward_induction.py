@@ -33,6 +33,9 @@ class BackwardInduction(ExactSolver):
                 own = derivatives if with_derivatives else None
                 yield FusedPeriod(operator, period, values, own, ahead)
                 continue
+            if not with_derivatives and (found := operator.values_by_look_up(values)) is not None:
+                yield FusedPeriod(operator, period, values := found, None, ahead)
+                continue
             continuation, following_derivatives = operator.continuation(values), None
             if with_derivatives:
                 following_derivatives = operator.continuation_derivatives(values, derivatives)
