@@ -15,6 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dynest.arrays import Floats
+from dynest.numerics.box_squares import squares_in_box
 from dynest.optimize.position import Position
 
 _NEAR = 5.0
@@ -76,11 +77,9 @@ def _step(here: Position, root: Floats, damping: float) -> Floats:
     ]
     step = np.zeros(len(here.x))
     if np.any(scaled < room[0]) or np.any(scaled > room[1]):
-        from scipy.optimize import lsq_linear
-
-        solution = lsq_linear((directions * roots).T, target, bounds=room, method="bvls")
+        scaled, is_held = squares_in_box((directions * roots).T, target, *room)
         # Overshoot a little, so that clipping lands exactly on the bound.
-        scaled = solution.x * np.where(solution.active_mask != 0, 1 + 1e-12, 1.0)
+        scaled *= np.where(is_held, 1 + 1e-12, 1.0)
     step[moving] = scaled * scale
     return step
 
