@@ -9,6 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from dynest.arrays import Floats
+from dynest.estimators.coarse_start import after_coarse_search, is_worth_it
 from dynest.estimators.method import Recipe, Resting, SampleCriterion
 from dynest.faults import InputError
 from dynest.inference.bootstrap import resample_counts
@@ -44,9 +45,17 @@ def sharded_stage(spec: Spec) -> int | None:
 
 
 class Search:
+    """With a `model`, a search that starts far from the optimum may begin on a coarser one."""
+
     def __init__(
-        self, recipe: Recipe, criterion: SampleCriterion, parameters: Parameters, journal: Journal
+        self,
+        recipe: Recipe,
+        criterion: SampleCriterion,
+        parameters: Parameters,
+        journal: Journal,
+        model: Model | None = None,
     ) -> None:
+        self._model = model
         self.recipe, self.criterion, self.parameters = recipe, criterion, parameters
         self.journal, self.spec = journal, recipe.spec
         self.runs: list[SearchRun] = []
@@ -81,6 +90,8 @@ class Search:
             here = start = checked_start(descent, self.criterion)
             if self.spec.perturbation and is_searching(self.spec):
                 here = start = perturbed(start, self.spec.perturbation, self.spec.document.seed)
+            if self._model and is_worth_it(self.spec.settings.optimizer[0], here):
+                here = after_coarse_search(self._model, self.recipe, descent, here)
             for number, stage in enumerate(self.spec.settings.optimizer):
                 if stage.name != "none" and len(here.x):
                     several = stage.starts > 1

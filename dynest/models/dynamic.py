@@ -31,7 +31,7 @@ from dynest.simulation.table import panel_table
 from dynest.solvers.factory import SolverFactory
 from dynest.solvers.interface import Solution
 from dynest.spec.dynamic import DynamicSection
-from dynest.spec.estimator import hidden_data_keys, takes_exact_values
+from dynest.spec.estimator import MlSection, hidden_data_keys, takes_exact_values
 from dynest.spec.names import CHOICE, PERIOD, Point, free_keys, kind_of, point_of
 from dynest.spec.spec import Spec
 from dynest.statespace.initial_states import InitialStates, possible_starts
@@ -49,6 +49,10 @@ from dynest.structure.features import Feature
 
 LARGEST_TABLE = 1_000_000
 _MOST_NODES, _MOST_TYPES = 800, 40_000
+
+_FEWEST_DRAWS = 64
+_STATES_FOR_A_ROW, _WORK_WORTH_COARSENING = 200, 3e8
+"""A row's probability takes about as long as the Emax in so many states. States times draws."""
 
 
 class DynamicModel(Model):
@@ -272,6 +276,23 @@ class DynamicModel(Model):
             point = point_of(self.parameters, values)
             found["interpolation"] = self._under(spec, Journal(), point, is_finer=True)
         return found
+
+    def coarser(self, panel: Panel, journal: Journal) -> Model | None:
+        settings, estimator = self.spec.document.solution, self.spec.settings
+        draws = settings.draws or (0 if settings.quadrature else DEFAULT_DRAWS)
+        is_drawn = any(use.feature is Feature.NORMAL_SHOCKS for use in self.uses)
+        # Elsewhere draws also stand for covariates or coefficients, or choose the sampled states.
+        is_listed = not (self.solvers.takes_any_state or settings.interpolation or self.n_nodes)
+        if not (is_drawn and is_listed and isinstance(estimator, MlSection)):
+            return None
+        work = draws * (self.solvers.n_listed + _STATES_FOR_A_ROW * len(panel))
+        if draws < 4 * _FEWEST_DRAWS or work < _WORK_WORTH_COARSENING:
+            return None
+        spec = self.spec.with_solution(draws=max(draws // 8, _FEWEST_DRAWS))
+        own = estimator.draws and min(max(estimator.draws // 8, _FEWEST_DRAWS), estimator.draws)
+        return self._under(
+            spec.with_estimator(estimator.model_copy(update={"draws": own})), journal
+        )
 
     def _filtered_entry(self, panel: Panel | None, is_sample: bool = False) -> FilteredEntry | None:
         """Where the data's agents start, if it takes the likelihood's filter to say. A sample must

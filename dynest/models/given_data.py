@@ -143,5 +143,8 @@ class ModelGivenData(Model):
     def finer(self, values: Floats, panel: Panel) -> dict[str, Model]:
         return self.given(panel).finer(values, panel)
 
+    def coarser(self, panel: Panel, journal: Journal) -> Model | None:
+        return self.given(panel).coarser(panel, journal)
+
     def finer_replicates(self, panel: Panel) -> Replicates | None:
         return self.given(panel).finer_replicates(panel)

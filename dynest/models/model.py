@@ -119,6 +119,10 @@ class Model(ABC):
         values and for this panel."""
         return {"quadrature": other} if (other := self.refined(Journal())) else {}
 
+    def coarser(self, panel: Panel, journal: Journal) -> "Model | None":
+        """With far fewer draws, if that would save much of a search's time."""
+        return None
+
     def finer_replicates(self, panel: Panel) -> Replicates | None:
         """With more grid points and nodes, and the same draws. None if there are no grids."""
         return None

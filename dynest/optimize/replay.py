@@ -70,6 +70,10 @@ class Recorded:
         self._position, self._saved = 0, len(self._record)
         self._next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
 
+    @property
+    def is_replaying(self) -> bool:
+        return self._position < len(self._record)
+
     def value(self, values: Floats) -> float:
         return float(
             self._result("value", values, lambda x: np.array([self.criterion.value(x)]))[0]

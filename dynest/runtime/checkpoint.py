@@ -33,7 +33,8 @@ Finished = dict[tuple[str, int], Any]
 _HEADERS = ("run.json", "run.copy.json")
 _COMPLETE = ("complete", 0)
 _OWN_FILE = re.compile(
-    r"run(\.copy)?\.json|tasks\.log|draft\.npz|(search(-\d+)?|start-\d+-\d+)(\.previous)?\.npz"
+    r"run(\.copy)?\.json|tasks\.log|draft\.npz"
+    r"|(search(-\d+)?|coarse|start-\d+-\d+)(\.previous)?\.npz"
 )
 
 

@@ -60,6 +60,11 @@ class SolverInputs:
         """Whether the states of the data's rows are none that its solutions need list."""
         return bool(self.structure.covariates) or self.structure.is_continuous
 
+    @property
+    def n_listed(self) -> int:
+        """The number of states that were listed last."""
+        return 0 if self._latest is None else self._latest[1].size
+
     def borrow(self, other: "SolverInputs", samples: bool) -> None:
         """The states that another has listed for the same model, and perhaps those it samples."""
         self.laws, self._latest = other.laws, other._latest

@@ -97,7 +97,7 @@ def maximize(
         likelihood.solve(model.parameters.values)
     check_optimizers(spec, OPTIMIZERS)
     spec, parameters, started = after_starter(spec, model, panel, journal)
-    search = Search(Recipe(build, spec, panel), criterion, parameters, journal)
+    search = Search(Recipe(build, spec, panel), criterion, parameters, journal, model)
     status: Status = "evaluated"
     values, covariance, details = parameters.values, None, {}
     found = search_accurately(model, search, OPTIMIZERS, criterion.agent_logliks)

@@ -14,14 +14,14 @@ def under_other_draws(end: End, likelihood: Likelihood) -> dict[str, Any]:
     if end.inverse(end.curvature) is None or (other := likelihood.redrawn()) is None:
         return {}
     try:
-        scores = other.scores(position.values)
+        loglik, gradient = other.with_gradient(position.values)
     except InfeasibleError:
         end.journal.warn("With other draws the likelihood is 0 at the estimates. Raise 'draws'.")
         return {}
-    shifts = newton_shifts(end, -scores.gradient - position.derivatives.gradient)
+    shifts = newton_shifts(end, -gradient - position.derivatives.gradient)
     if large := notable(shifts):
         end.journal.warn(
-            f"With other draws the log likelihood changes by {scores.loglik + position.value:+.1f},"
+            f"With other draws the log likelihood changes by {loglik + position.value:+.1f},"
             f" and {large} would move by that many standard errors. Raise 'draws'."
         )
-    return {"other_draws": {"loglik": scores.loglik, "shift": shifts}}
+    return {"other_draws": {"loglik": loglik, "shift": shifts}}
