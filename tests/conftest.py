@@ -64,8 +64,7 @@ def small_studies(request, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests that read no figure, since figures take most of a save's time."""
-    monkeypatch.setattr("dynest.report.figures.plots", lambda results: [])
-    monkeypatch.setattr("dynest.report.study_figures.study_plots", lambda results: [])
+    monkeypatch.setattr("dynest.report.rendering.rendered_plots", lambda results: {})
 
 
 @pytest.fixture

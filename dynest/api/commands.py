@@ -1,4 +1,4 @@
-"""The commands, as functions of a spec."""
+"""The commands, as functions of a spec. Each loads its own study, so that no other waits for it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,17 +19,11 @@ from dynest.panel.read import has_data
 from dynest.results import Results
 from dynest.runtime.journal import Progress
 from dynest.spec.spec import Spec
-from dynest.studies.counterfactual.study import counterfactuals
 from dynest.studies.derived import Derived
-from dynest.studies.diagnose.study import diagnose as run_diagnose
 from dynest.studies.fit import FitTests
 from dynest.studies.fit.study import refined_tests
 from dynest.studies.intervals import full_covariance
-from dynest.studies.montecarlo.plan import variants_of
-from dynest.studies.montecarlo.study import montecarlo as run_montecarlo
-from dynest.studies.prediction import predictions
 from dynest.studies.returns import returns_table
-from dynest.studies.samples import written_out
 
 
 @dataclass(frozen=True)
@@ -68,6 +62,8 @@ def check(
             METHODS[name].check(run.spec, run.model, panel, run.journal)
             _fit_tests(run, panel)
         if run.spec.document.montecarlo.compare:
+            from dynest.studies.montecarlo.plan import variants_of
+
             variants_of(run.spec)
         for each in METHODS.values():
             if each.needs_moments and not run.spec.document.moments:
@@ -99,6 +95,8 @@ def simulate(
     with running(spec, threads, progress) as run:
         panel, data = run.population(), run.spec.document.data
         if panel and data and ("weight", "frequency") in data.settings:
+            from dynest.studies.samples import written_out
+
             panel = written_out(run.spec, panel)
         elif panel and np.ptp(panel.weights):
             run.journal.warn(
@@ -204,6 +202,8 @@ def counterfactual(
     progress: Progress | None = None,
 ) -> Results:
     """Compare the spec's scenarios with its baseline. Load it `from_run` to get intervals."""
+    from dynest.studies.counterfactual.study import counterfactuals
+
     if execution is not None and execution.shard:
         raise refusal("a counterfactual cannot be divided", Place("--shard"), "Use --workers.")
     with running(spec, threads, progress) as run:
@@ -228,6 +228,8 @@ def predict(
 ) -> Results:
     """Choice probabilities in each row of the data, and each agent's likelihood and posterior type.
     Load the spec `from_run` to use estimates, and with other `data` to go out of sample."""
+    from dynest.studies.prediction import predictions
+
     with running(spec, threads, progress) as run:
         panel = run.panel()
         if run.spec.origin.run is None:
@@ -254,6 +256,8 @@ def montecarlo(
 
 
 def montecarlo_from(run: Run, design: Panel | None) -> Results:
+    from dynest.studies.montecarlo.study import montecarlo as run_montecarlo
+
     output = run_montecarlo(run.spec, design, run.journal)
     any_converged = any(each["converged"] for each in output.summary["variants"].values())
     return run.finished("montecarlo", output, "done" if any_converged else "not_converged")
@@ -263,6 +267,8 @@ def diagnose(
     spec: Spec | PathName, *, threads: int | None = None, progress: Progress | None = None
 ) -> Results:
     """Identification, sensitivity and the criterion's shape, at the spec's values."""
+    from dynest.studies.diagnose.study import diagnose as run_diagnose
+
     with running(spec, threads, progress) as run:
         panel = _panel_for_estimator(run, needed=False)
         return run.finished("diagnose", run_diagnose(run.spec, run.model, panel, run.journal))

@@ -2,20 +2,25 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dynest.cli.exits import NOT_CONVERGED, tell, warn
+from dynest.cli.plotter import Plotter
 from dynest.cli.startup import preload
 from dynest.faults import Fault, InputError, OccupiedError
 from dynest.runtime.files import unused
 
 if TYPE_CHECKING:
+    from dynest.report.rendered import Figures
     from dynest.results import Results
     from dynest.spec.spec import Spec
 
 
-def run_into(folder: Path, command: str, spec: "Spec", work: Callable[[], "Results"]) -> None:
+def run_into(
+    folder: Path, command: str, spec: "Spec", work: Callable[[], "Results"], plotter: Plotter
+) -> None:
     from dynest.report.folder import redirected
     from dynest.report.ownership import check_free
     from dynest.runtime.lock import holding
@@ -23,17 +28,17 @@ def run_into(folder: Path, command: str, spec: "Spec", work: Callable[[], "Resul
     folder = redirected(folder, command, tell)
     with holding(folder):
         check_free(folder, command, spec)
-        _deliver(work(), folder)
+        _deliver(results := work(), folder, plotter.figures(results))
 
 
-def _deliver(results: "Results", folder: Path) -> None:
+def _deliver(results: "Results", folder: Path, figures: "Figures") -> None:
     from dynest.report.terminal import show_results
 
     try:
         show_results(results)  # first, since drawing takes a while and a disk may be full
         sys.stdout.flush()
     finally:  # a closed pipe must not cost the files
-        kept = _save(results, folder)
+        kept = _save(results, folder, cache(figures))
     if kept is not None:
         tell(f"The converged run that was in this folder is kept in {kept}.")
     print(f"Results are in {folder}")
@@ -42,14 +47,14 @@ def _deliver(results: "Results", folder: Path) -> None:
         sys.exit(NOT_CONVERGED)
 
 
-def _save(results: "Results", folder: Path) -> Path | None:
+def _save(results: "Results", folder: Path, figures: "Figures") -> Path | None:
     from dynest.report.folder import save_results
 
     try:
-        preload("dynest.report.page", "matplotlib.backends.backend_pdf")
-        return save_results(results, folder, tell)
+        preload("dynest.report.page")
+        return save_results(results, folder, tell, figures)
     except OccupiedError as error:  # a name that could not be foreseen must not cost the work
-        save_results(results, spare := unused(folder / results.command), tell)
+        save_results(results, spare := unused(folder / results.command), tell, figures)
         raise InputError(*error.faults, Fault(f"The results are in {spare} instead.")) from None
     finally:
         warn(results.warnings)

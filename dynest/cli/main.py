@@ -4,6 +4,7 @@ import inspect
 import io
 import json
 import logging
+import os
 import shlex
 import sys
 import time
@@ -27,6 +28,7 @@ from dynest.cli.long_runs import (
     seconds_of,
     shard_of,
 )
+from dynest.cli.plotter import Plotter
 from dynest.cli.progress import progress_for
 from dynest.cli.startup import preload
 from dynest.faults import ShardDoneError, StoppedError
@@ -96,9 +98,11 @@ class Job:
     threads: int | None
     progress: Progress
     started: float
+    plotter: Plotter
 
 
 def _job(
+    draws_figures: bool,
     spec: SpecFile,
     out: Out = None,
     data: Data = None,
@@ -109,22 +113,25 @@ def _job(
     quiet: Quiet = False,
     allow_python: AllowPython = False,
 ) -> Job:
-    started = time.monotonic()
+    started, plotter = time.monotonic(), Plotter()
+    if draws_figures and threads != 1:
+        plotter.start()
     preload("dynest.api.commands")
     loaded = dynest.load(
         spec, set=settings or (), data=data, seed=seed, from_run=from_run, allow_python=allow_python
     )
-    return Job(loaded, out, threads, progress_for(quiet), started)
+    return Job(loaded, out, threads, progress_for(quiet), started, plotter)
 
 
 def spec_command(command: Callable[..., None]) -> None:
     """Register a function of a job, and of any options of its own, as a command."""
-    shared = inspect.signature(_job).parameters
+    job = partial(_job, command.__name__ != "check")
+    shared = inspect.signature(job).parameters
     own = list(inspect.signature(command).parameters.values())[1:]
 
     def run(**options: Any) -> None:
         with exit_codes():
-            command(_job(**{name: options.pop(name) for name in shared}), **options)
+            command(job(**{name: options.pop(name) for name in shared}), **options)
 
     run.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore[attr-defined]
     app.command(command.__name__, help=command.__doc__)(run)
@@ -243,7 +250,7 @@ def merge(
             progress=progress,
         )
         command, spec = merged_spec(folders, data, allow_python)
-        run_into(out or merged_folder(folders), command, spec, action)
+        run_into(out or merged_folder(folders), command, spec, action, Plotter())
 
 
 @app.command()
@@ -276,7 +283,7 @@ def _run(command: str, action: Callable[..., "Results"], job: Job, is_shard: boo
     if is_shard:  # it writes no results, and ends by raising ShardDoneError
         work()
     else:
-        run_into(job.out or job.spec.results_folder(command), command, job.spec, work)
+        run_into(job.out or job.spec.results_folder(command), command, job.spec, work, job.plotter)
 
 
 @app.command()
@@ -336,4 +343,6 @@ def main() -> None:
             output.reconfigure(errors="backslashreplace")  # a Greek name on a Latin terminal
     # Without a home to write to, it talks of its font cache, which costs only time.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    # dynest holds BLAS to one thread, so its others would only spin while the libraries load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     app(prog_name="dynest")

@@ -3,7 +3,6 @@
 from dynest.faults import Faults
 from dynest.models.dynamic import DynamicModel
 from dynest.models.model import Model
-from dynest.models.tree import TreeModel
 from dynest.runtime.journal import Journal
 from dynest.solvers.factory import SolverFactory
 from dynest.solvers.idle_settings import warn_of_idle_settings
@@ -14,7 +13,6 @@ from dynest.spec.python import PythonSection
 from dynest.spec.spec import Spec
 from dynest.structure.dynamic.compile import compile_structure
 from dynest.structure.features import Feature
-from dynest.structure.tree.compile import compile_tree
 
 
 def build_model(spec: Spec, journal: Journal) -> Model:
@@ -22,12 +20,13 @@ def build_model(spec: Spec, journal: Journal) -> Model:
     found = Faults()
     section = spec.document.model
     if isinstance(section, TreeSection):
+        from dynest.models.tree import TreeModel  # other kinds need not wait for these
+        from dynest.structure.tree.compile import compile_tree
+
         model: Model = TreeModel(spec, compile_tree(spec, section, found, journal), journal)
     elif isinstance(section, GameSection):
         from dynest.models.game import GameModel
-        from dynest.structure.game.compile import (
-            compile_game,  # other kinds need not wait for these
-        )
+        from dynest.structure.game.compile import compile_game
 
         model = GameModel(spec, compile_game(spec, section, found, journal), journal)
     elif isinstance(section, PythonSection):

@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+
+from dynest.report.rendered import RenderedPlot
 
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
 _STYLE: Any = {
@@ -33,14 +34,12 @@ class Plot:
     caption: str
     figure: Figure
 
-    def svg(self) -> str:
-        text = io.StringIO()
-        self.figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+    def rendered(self) -> RenderedPlot:
+        svg, pdf = io.BytesIO(), io.BytesIO()
+        self.figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
         self.figure.set_layout_engine("none")  # it is laid out once, for every format
-        return text.getvalue()
-
-    def save_pdf(self, path: Path) -> None:
-        self.figure.savefig(path, format="pdf", metadata={"CreationDate": None})
+        self.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        return RenderedPlot(self.title, self.caption, svg.getvalue(), pdf.getvalue())
 
 
 @contextmanager
@@ -50,6 +49,13 @@ def drawing() -> Iterator[None]:
             "ignore", "Glyph"
         )  # the browser's fonts draw what matplotlib's lack
         yield
+
+
+def load_fonts() -> None:
+    """A first figure takes longer than later ones, for the modules and fonts that it loads."""
+    with drawing():
+        (figure := Figure()).text(0, 0, "dynest")
+        Plot("", "", figure).rendered()
 
 
 def colour_of(position: int) -> str:

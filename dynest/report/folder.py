@@ -13,12 +13,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 
 from dynest.faults import InputError, refusal
 from dynest.report.latex import parameters_tex
 from dynest.report.ownership import DRAFT, EarlierRun, destination, record_name, write_record
 from dynest.report.record import RECORD, record_text
+from dynest.report.rendered import Figures, RenderedPlot
 from dynest.report.sheets import write_csv
 from dynest.results import RESULTS_FORMAT, Results
 from dynest.runtime.files import rename_all, unused, writing_to
@@ -48,13 +50,15 @@ def redirected(folder: Path, command: str, tell: Tell) -> Path:
     return own
 
 
-def save_results(results: Results, folder: Path, tell: Tell = warnings.warn) -> Path | None:
+def save_results(
+    results: Results, folder: Path, tell: Tell = warnings.warn, figures: Figures | None = None
+) -> Path | None:
     """Returns where an earlier, converged run is kept, if this one did not converge."""
     command, spec = results.command, results.spec
     folder = redirected(folder, command, tell)
     earlier = EarlierRun(folder, command, spec.inputs(command))
     with _drafting(earlier) as draft:
-        files = _write_files(results, draft, folder)
+        files = _write_files(results, draft, folder, figures or partial(_drawn, results))
         earlier.require_free(files)
         if earlier.record.get("status") == "converged" and results.status != "converged":
             _put_in_place(draft, files, earlier, kept := _place_for_converged(earlier, spec))
@@ -97,28 +101,29 @@ def _write_texts(texts: Mapping[str, str], folder: Path) -> None:
         (folder / name).write_text(text, encoding="utf-8", newline="\n")
 
 
-def _write_files(results: Results, draft: Path, folder: Path) -> list[str]:
-    """Their names, the record's last."""
-    # Plotting is slow to import, and a comparison needs none.
-    from dynest.report.drawing import by_file, drawing
-    from dynest.report.figures import plots
-    from dynest.report.page import report_html
-    from dynest.report.study_figures import study_plots
+def _drawn(results: Results) -> dict[str, RenderedPlot]:
+    from dynest.report.rendering import rendered_plots
 
-    started = time.perf_counter()
-    with drawing():
-        figures = by_file([*plots(results), *study_plots(results)])
-        tables, texts = dict(results.tables), {"report.html": report_html(results, figures)}
-        for name, plot in figures.items():
-            plot.save_pdf(draft / name)
+    return rendered_plots(results)
+
+
+def _write_files(results: Results, draft: Path, folder: Path, draw: Figures) -> list[str]:
+    """Their names, the record's last."""
+    from dynest.report.page import report_html  # slow to import, and a comparison has no page
+
+    started, figures = time.perf_counter(), cache(draw)
+    tables, texts = dict(results.tables), {}
     if results.command == "estimate":
         tables["parameters"] = results.parameters
         texts["parameters.tex"] = parameters_tex(results)
         texts[_SPEC] = spec_text(results.spec, results.values, folder)
     for name, table in tables.items():
         write_csv(table, draft / f"{name}.csv")
+    texts["report.html"] = report_html(results, figures)
+    for name, plot in figures().items():
+        (draft / name).write_bytes(plot.pdf)
     _write_texts(texts, draft)
-    files = sorted([*texts, *figures, *(f"{name}.csv" for name in tables)])
+    files = sorted([*texts, *figures(), *(f"{name}.csv" for name in tables)])
     write_record(record_text(results, files, time.perf_counter() - started), draft, RECORD)
     return [*files, RECORD]
 

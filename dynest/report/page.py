@@ -1,14 +1,13 @@
 """`report.html`: one file that needs no network, and that a co-author can read unaided."""
 
 import base64
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from importlib import resources
 
 import jinja2
 
 from dynest.estimators.registry import METHODS
 from dynest.faults import counted, listing
-from dynest.report.drawing import Plot
 from dynest.report.equations import model_equations
 from dynest.report.formats import (
     PARAMETER_HEADINGS,
@@ -18,8 +17,8 @@ from dynest.report.formats import (
     parameter_rows,
     sections,
 )
+from dynest.report.rendered import TREE_TITLE, Figures
 from dynest.report.study_sections import study_sections
-from dynest.report.tree_diagram import TITLE as TREE_TITLE
 from dynest.results import Results
 from dynest.version import __version__
 
@@ -49,24 +48,23 @@ _LEVEL = 0.05
 _MOST_RUNS = 50
 
 
-def report_html(results: Results, plots: Mapping[str, Plot]) -> str:
-    """`plots` are by the names of their PDF files."""
+def report_html(results: Results, plots: Figures) -> str:
+    """The `plots` are asked for late, since another process may still be drawing them."""
     source = resources.files(__package__).joinpath("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     ).from_string(source)
     estimated = results.command == "estimate"
     width = len(PARAMETER_HEADINGS) if estimated else 2
-    figures = [
-        (plot, base64.b64encode(plot.svg().encode()).decode(), file) for file, plot in plots.items()
-    ]
+    equations = model_equations(results.spec)
+    figures = [(plot, base64.b64encode(plot.svg).decode(), file) for file, plot in plots().items()]
     has_values = results.command not in ("montecarlo", "diagnose")
     return template.render(
         results=results,
         purpose=_purpose(results),
         verdict=" ".join(_verdict(results)),
         verdict_class=_verdict_class(results),
-        equations=model_equations(results.spec),
+        equations=equations,
         data=_data(results),
         diagrams=[each for each in figures if each[0].title == TREE_TITLE],
         facts=list(facts(results)),

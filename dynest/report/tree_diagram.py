@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dynest.report.drawing import Plot, colour_of
+from dynest.report.rendered import TREE_TITLE
 from dynest.spec.decision_tree import TreeSection
 
-TITLE = "The tree"
 _EXITS: dict[str, tuple[str, Any]] = {"costly": (colour_of(1), "-"), "free": (colour_of(0), "--")}
 
 
@@ -46,4 +46,4 @@ def tree_diagram(tree: TreeSection) -> Plot:
     keys = [Line2D([], [], color=colour, linestyle=style) for colour, style in _EXITS.values()]
     figure.legend(keys, [f"{kind} exit" for kind in _EXITS], loc="upper left", frameon=False)
     caption = "Agents start on the left, and never go back. Grey nodes are final."
-    return Plot(TITLE, caption, figure)
+    return Plot(TREE_TITLE, caption, figure)

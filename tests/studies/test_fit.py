@@ -74,7 +74,7 @@ def test_a_rejected_fit_is_not_shown_in_green(load):
     def verdict(heads):
         data = {"x": [0] * 200 + [1] * 200, "choice": np.where(heads, "heads", "tails")}
         spec = load(COIN, data, model__traits__x__values=[0, 1], fit__by=["x"])
-        return report_html(dynest.estimate(spec), {}).partition('<p class="verdict ')[2][:9]
+        return report_html(dynest.estimate(spec), dict).partition('<p class="verdict ')[2][:9]
 
     assert verdict(np.arange(400) % 2) == "converged"
     assert verdict(np.arange(400) > 150) == 'rejected"'
