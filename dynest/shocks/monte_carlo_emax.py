@@ -20,7 +20,7 @@ from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import aligned, load_kernel
 from dynest.runtime.threads import blocks, run_each, thread_count
 from dynest.shocks.logit_kernel import LookedUp
-from dynest.shocks.monte_carlo_source import SIGNATURE, ChoiceFormulas, KernelSource
+from dynest.shocks.monte_carlo_source import SIGNATURE, STATES_AT_ONCE, ChoiceFormulas, KernelSource
 from dynest.spec.names import Point, draw_key
 
 _DRAWS_AT_ONCE = 32
@@ -147,9 +147,12 @@ class MonteCarloEmax:
             row[:] = column
         inputs = (*tables, self._weights, states.reshape(-1, emax.size), *ahead)
         outputs = (np.zeros(1, dtype=np.int64), emax.reshape(-1), sums)
-        room = (len(source.following), (draws + _ONE_CACHE_LINE) * bool(source.free))
+        terms = (len(source.terms) + 1, STATES_AT_ONCE)
+        seeds = (len(source.following), (draws + _ONE_CACHE_LINE) * bool(source.free))
         threads = min(thread_count(), 1 + emax.size * draws // _WORK_FOR_A_THREAD)
-        run_each(lambda _: self._run(*inputs, *outputs, np.empty(room)), range(threads))
+        run_each(
+            lambda _: self._run(*inputs, *outputs, np.empty(terms), np.empty(seeds)), range(threads)
+        )
 
     def _gather(
         self, bindings: Bindings, sums: Floats, weights: Floats, found: Maxima, rows: slice

@@ -9,11 +9,19 @@ leave out any choice that is never best.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dynest.formula.calculus import derivative
-from dynest.formula.emit import PRELUDE, emit_decay, emit_number, emit_operation, indented
+from dynest.formula.emit import (
+    PRELUDE,
+    emit_decay,
+    emit_number,
+    emit_operation,
+    emit_vectorized,
+    indented,
+)
 from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered, total, variable, variables_of
 from dynest.formula.pullback import backward_edges
 from dynest.formula.split import Splitter
@@ -33,10 +41,11 @@ _ARGUMENTS = {
     "counter": "int64[::1]",
     "emax": _VECTOR,
     "sums": _MATRIX,
+    "terms": _MATRIX,
     "seeds": _MATRIX,
 }
 SIGNATURE = f"void({', '.join(_ARGUMENTS.values())})"
-_STATES_AT_ONCE = 64
+STATES_AT_ONCE = 64
 _MOST_SUMS_A_PASS = 7
 """More would not stay in the processor's registers."""
 _ARITHMETIC = ("add", "sub", "mul", "neg")
@@ -149,52 +158,74 @@ class KernelSource:
         name = self.name
         once = [f"{name[e]} = scalars[{n}]" for n, e in enumerate(self.scalars)]
         once += [f"{name[e]} = {emit_number(e.value)}" for e in name if e.op == "constant"]
+        some_states = [
+            f"first = np.uint64({STATES_AT_ONCE} * take_next(counter))",
+            *["if np.int64(first) >= len(emax):", "    break"],
+            f"count = np.uint64(min({STATES_AT_ONCE}, len(emax) - np.int64(first)))",
+            *_over_states([line for n in self.values for line in self._continuation(n)]),
+            *_over_states(self._terms_of_state()),
+            *_over_states(self._expected_maximum()),
+        ]
+        body = ["use_wide_vectors()", *once, "while True:", *indented(some_states)]
+        imports = [PRELUDE, "from dynest.runtime.vectors import take_next", ""]
+        return "\n".join([*imports, f"def kernel({', '.join(_ARGUMENTS)}):", *indented(body), ""])
+
+    @cached_property
+    def terms(self) -> list[Expr]:
+        """What is worked out for several states at once, in a loop that vectorizes over them, and
+        kept for the loop over draws. The continuation values are first, and the checks' sum follows
+        the last."""
+        mixed = [e for e in self.nodes if self.splitter.mixed(e)]
+        used = [*self.values.values(), *(arg for e in mixed for arg in e.args)]
+        own = (e for e in used if not (self._is_input(e) or self.splitter.mixed(e)))
+        return [*dict.fromkeys([*self.following, *own])]
+
+    def _continuation(self, n: int) -> list[str]:
+        """With no index, the means are a whole table on (choice, row)."""
+        in_table = f"{n} * len(emax) + np.int64(row)"
+        return [
+            f"at = np.uint64(np.int64(index[{n}, row]) if index.shape[1] else {in_table})",
+            f"terms[{n}, s] = pick(available[{n}, row], discount * means[at], -math.inf)",
+        ]
+
+    def _state_inputs(self, terms: Sequence[Expr]) -> list[str]:
+        return [
+            *(f"{self.name[e]} = states[{n}, row]" for n, e in enumerate(self.states)),
+            *(f"{self.name[e]} = terms[{n}, s]" for n, e in enumerate(terms)),
+        ]
+
+    def _terms_of_state(self) -> list[str]:
+        kept = [*(self.name[e] for e in self.terms), "total"]
+        return [
+            *self._state_inputs(self.following),
+            *self._operations(in_loop=False),
+            "total = 0.0",
+            *self._checks(in_loop=False),
+            *(f"terms[{n}, s] = {x}" for n, x in enumerate(kept) if n >= len(self.following)),
+        ]
+
+    def _expected_maximum(self) -> list[str]:
+        name = self.name
         # The value of an unavailable choice may be NaN, which loses every comparison.
         first = "-math.inf" if self.always is None else name[self.values[self.always]]
         rivals = [name[value] for n, value in self.values.items() if n != self.always]
         best = [f"best = {first}", *(f"best = pick({v} > best, {v}, best)" for v in rivals)]
         best += self._logit() if self.soft else ["total += weights[d] * best"]
         best += self._checks(in_loop=True)
-        shares = [self.seeds[n] for n in self.values]
         detailed = [
             *(f"s{n} = 0.0" for n in self.sums.values()),
-            *self._over_draws([*best, *self._seeds(), *self._additions(shares)]),
+            *self._over_draws([*best, *self._seeds(), *self._additions([*self.seeds.values()])]),
             *self._backward_passes(),
             *(f"sums[{n}, row] = s{n}" for n in self.sums.values()),
         ]
-        either = [
-            "if sums.shape[1]:",
-            *indented(detailed),
-            "else:",
-            *indented(self._over_draws(best)),
-        ]
-        per_state = [
-            *(f"{name[e]} = states[{n}, row]" for n, e in enumerate(self.states)),
-            *(line for n in self.values for line in self._continuation(n)),
-            *self._operations(in_loop=False),
-            "total = 0.0",
+        plain = self._over_draws(best)
+        either = ["if sums.shape[1]:", *indented(detailed), "else:", *indented(plain)]
+        return [
+            *self._state_inputs(self.terms),
+            f"total = terms[{len(self.terms)}, s]",
             f"start = np.uint32({name[self._extras[1]]})" if self.soft else "start = 0",
-            *self._checks(in_loop=False),
             *(detailed if self.free or self.soft else either),
             "emax[row] = total",
-        ]
-        some_states = [
-            f"first = {_STATES_AT_ONCE} * take_next(counter)",
-            *["if first >= len(emax):", "    break"],
-            f"last = min(first + {_STATES_AT_ONCE}, len(emax))",
-            "for row in range(np.uint64(first), np.uint64(last)):",
-            *indented(per_state),
-        ]
-        body = ["use_wide_vectors()", *once, "while True:", *indented(some_states)]
-        imports = [PRELUDE, "from dynest.runtime.vectors import take_next", ""]
-        return "\n".join([*imports, f"def kernel({', '.join(_ARGUMENTS)}):", *indented(body), ""])
-
-    def _continuation(self, n: int) -> list[str]:
-        """With no index, the means are a whole table on (choice, row)."""
-        target, in_table = self.name[self.following[n]], f"{n} * len(emax) + np.int64(row)"
-        return [
-            f"at = np.int64(index[{n}, row]) if index.shape[1] else {in_table}",
-            f"{target} = pick(available[{n}, row], discount * means[np.uint64(at)], -math.inf)",
         ]
 
     def _logit(self) -> list[str]:
@@ -267,7 +298,10 @@ class KernelSource:
         return ["for d in range(weights.shape[0]):", *indented(body)]
 
     def _emitted(self, expr: Expr) -> list[str]:
-        return emit_operation(expr.op, self.name[expr], [self.name[arg] for arg in expr.args])
+        emit = (
+            emit_vectorized if expr.op == "exp" and self.splitter.of_state(expr) else emit_operation
+        )
+        return emit(expr.op, self.name[expr], [self.name[arg] for arg in expr.args])
 
     def _operations(self, in_loop: bool) -> list[str]:
         steps = [
@@ -283,3 +317,7 @@ class KernelSource:
             for x in exprs
             if self.splitter.mixed(x) == in_loop
         ]
+
+
+def _over_states(lines: list[str]) -> list[str]:
+    return ["for s in range(count):", *indented(["row = first + s", *lines])]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import dynest
 from tests.commands import solution
 from tests.specs import COIN, dynamic_spec
 
@@ -40,3 +41,36 @@ def test_availability_may_depend_on_a_normal_shock(tastes, load):
     assert solution(load(spec, solution__draws=5000))["p_a"][0] == pytest.approx(
         stats.norm.sf(1), abs=1e-3
     )
+
+
+CAREERS = """\
+model:
+  kind: dynamic
+  horizon: 24
+  discount: 0.9
+  states:
+    x: {initial: 0, next: x + a}
+    y: {initial: 0, next: y + b}
+  shocks: {e: {sd: 0.3}, u: {sd: 0.5}}
+  choices:
+    a: {payoff: exp(0.05 * x + e)}
+    b: {payoff: 0.9 + 0.06 * y + u, available: y < 20}
+    c: {payoff: 1.2}
+"""
+
+
+def test_a_large_layer_equals_a_plain_recursion_at_any_thread_count(load, monkeypatch):
+    """Its last layers look up next period's values, and threads share their states."""
+    monkeypatch.setattr("dynest.shocks.monte_carlo_emax._WORK_FOR_A_THREAD", 100)
+    spec = load(CAREERS, solution__quadrature=9)
+    one, three = (dynest.solve(spec, threads=n).tables["solution"] for n in (1, 3))
+    assert one.equals(three)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    e, u, weights = 0.3 * nodes[:, None], 0.5 * nodes, np.outer(weights, weights) / (2 * np.pi)
+    (x, y), values = np.indices((25, 25))[..., None, None], np.zeros((25, 25))
+    for _ in range(24):
+        ahead = 0.9 * np.pad(values, (0, 1))[..., None, None]
+        a = np.exp(0.05 * x + e) + ahead[1:, :-1]
+        b = np.where(y < 20, 0.9 + 0.06 * y + u + ahead[:-1, 1:], -np.inf)
+        values = (np.maximum(np.maximum(a, b), 1.2 + ahead[:-1, :-1]) * weights).sum(axis=(2, 3))
+    assert one["value"][0] == pytest.approx(values[0, 0], rel=1e-13)
