@@ -13,7 +13,7 @@ looked up too. Then the loop needs no exponential.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -23,10 +23,11 @@ from dynest.formula.operations import Numbers
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import load_kernel, source_of
 from dynest.runtime.threads import blocks, run_each
+from dynest.shocks.shared_terms import SharedTerms, shared_kernel
 
 _BLOCK = 256
 """States whose values of all choices stay in the processor's cache."""
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE, _EXPONENTIALS_AT_ONCE = 500_000, 32_000
 _CELLS_FOR_EACH_FACTOR, _WIDEST = 3, 600.0
 _INDEX, _VECTOR, _MATRIX = "uint32[:, ::1]", "float64[::1]", "float64[:, ::1]"
 _ARGUMENTS = {
@@ -68,6 +69,7 @@ class LogitKernel:
     def __init__(self, nest_of: Ints, journal: Journal) -> None:
         self.journal, self.n_nests = journal, int(nest_of.max()) + 1
         self._nests = (np.argsort(nest_of, kind="stable"), np.cumsum(np.bincount(nest_of)), nest_of)
+        self._shared_kernel = cache(partial(shared_kernel, journal=journal))
         self._kernels: dict[int, Callable[..., None]] = {}
 
     def __call__(
@@ -78,10 +80,21 @@ class LogitKernel:
         sigmas: Floats,
         with_shares: bool = False,
         with_sigmas: bool = False,
+        shared: Callable[[], SharedTerms | None] = lambda: None,
     ) -> LogitEmax:
-        """A choice is unavailable where its payoff is -inf. A mean that is NaN spoils the Emax."""
+        """A choice is unavailable where its payoff is -inf. A mean that is NaN spoils the Emax.
+        The `shared` terms of these tables are asked for only where they could save time."""
         (choices, size), nothing = payoffs.index.shape, np.zeros((0, 0))
         slopes = [nothing if x.derivatives is None else x.derivatives for x in (payoffs, means)]
+        may_factor = self.n_nests == 1 and not with_sigmas and np.ndim(discount) == 0
+        may_factor &= (
+            _CELLS_FOR_EACH_FACTOR * (len(payoffs.values) + len(means.values)) < choices * size
+        )
+        factors = may_factor and _factors(payoffs.values, discount * means.values, sigmas[0])
+        if factors and not with_shares and (terms := shared()):
+            run = self._shared_kernel(slopes[0].shape[1])
+            values, derivatives = terms.emax(factors, slopes, discount, sigmas[0], run)
+            return LogitEmax(values, np.empty((choices, 0)), np.empty((1, 0)), derivatives)
         if (width := slopes[0].shape[1]) not in self._kernels:
             signature = f"void({', '.join(_ARGUMENTS.values())})"
             self._kernels[width] = load_kernel(_source(width), signature, self.journal)
@@ -91,11 +104,6 @@ class LogitKernel:
             np.empty((self.n_nests, size * with_sigmas)),
             np.zeros((size, width)),
         )
-        may_factor = self.n_nests == 1 and not with_sigmas and np.ndim(discount) == 0
-        may_factor &= (
-            _CELLS_FOR_EACH_FACTOR * (len(payoffs.values) + len(means.values)) < choices * size
-        )
-        factors = may_factor and _factors(payoffs.values, discount * means.values, sigmas[0])
         *tables, level = factors or (payoffs.values, means.values, np.inf)
         settings = (np.ravel(discount) + np.zeros(size), sigmas, 1 / sigmas, level)
         inputs = (payoffs.index, means.index, *tables, *settings)
@@ -129,7 +137,13 @@ def _factors(one: Floats, other: Floats, sigma: float) -> tuple[Floats, Floats, 
     lowest = one.min(where=one > -np.inf, initial=np.inf) + other.min()
     if not 0 <= (sum(tops) - lowest) / sigma < _WIDEST:
         return None
-    return np.exp((one - tops[0]) / sigma), np.exp((other - tops[1]) / sigma), sum(tops)
+    found = np.empty(len(other))
+
+    def work(rows: slice) -> None:
+        np.exp((other[rows] - tops[1]) * (1 / sigma), out=found[rows])
+
+    run_each(work, blocks(len(other), _EXPONENTIALS_AT_ONCE))
+    return np.exp((one - tops[0]) / sigma), found, sum(tops)
 
 
 def _over_states(*lines: str) -> list[str]:

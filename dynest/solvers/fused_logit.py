@@ -5,7 +5,7 @@ states. Wherever something is undefined it gives None, and `bellman` finds the c
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dynest.formula.expr import variables_of
 from dynest.runtime.threads import run_each
 from dynest.shocks.logit import Logit, NestedLogit
 from dynest.shocks.logit_kernel import LogitEmax, LogitKernel, LookedUp
+from dynest.shocks.shared_terms import SharedTerms, shared_terms
 from dynest.solvers.bellman import BellmanOperator, PeriodSolution
 from dynest.spec.names import PERIOD, Point, keys_in
 from dynest.statespace.distinct_payoffs import DistinctPayoffs, SplitPayoff
@@ -94,6 +95,7 @@ class FusedLogit:
         self._sigmas = Program(structure.family_settings)
         self._of_sigmas = Jacobian(structure.family_settings, free)
         self._distinct: dict[Layer, DistinctPayoffs | None] = {}
+        self._shared: dict[Layer, SharedTerms | None] = {}
         self._latest: tuple[Point, tuple[Layer, float, bool], LookedUp | None] | None = None
 
     def _payoffs(self, operator: BellmanOperator, with_derivatives: bool) -> LookedUp | None:
@@ -122,6 +124,17 @@ class FusedLogit:
         means = None if derivatives is None else expectation.distinct_means(derivatives)
         return LookedUp(expectation.rows, expectation.distinct_means(following), means)
 
+    def _shared_terms(
+        self, operator: BellmanOperator, payoffs: LookedUp, means: LookedUp
+    ) -> SharedTerms | None:
+        """With events, the means' positions may change with the parameters."""
+        layer, expectation = operator.layer, operator.expectation
+        if expectation is not None and expectation.probabilities is not None:
+            return None
+        if layer not in self._shared:
+            self._shared[layer] = shared_terms(payoffs.index, means.index, layer.codes)
+        return self._shared[layer]
+
     def _emax(
         self,
         operator: BellmanOperator,
@@ -131,7 +144,8 @@ class FusedLogit:
     ) -> LogitEmax | None:
         """With the shares and the derivatives in the sigmas, as `detail` says."""
         sigmas = np.array(self._sigmas(operator.bindings), dtype=np.float64)
-        found = self._kernel(payoffs, means, operator.discount, sigmas, *detail)
+        shared = partial(self._shared_terms, operator, payoffs, means)
+        found = self._kernel(payoffs, means, operator.discount, sigmas, *detail, shared)
         found.values[:] += np.euler_gamma * (1.0 if self._is_nested else sigmas[0])
         found.in_sigmas[:] += np.euler_gamma * (not self._is_nested)
         return found if np.isfinite(found.values).all() else None

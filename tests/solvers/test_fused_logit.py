@@ -8,6 +8,7 @@ import dynest
 from dynest.runtime.journal import Journal
 from dynest.runtime.threads import numerical_work
 from dynest.shocks import logit_kernel
+from dynest.shocks.shared_terms import SharedTerms
 from dynest.solvers import fused_logit
 from dynest.statespace import distinct_payoffs
 from tests.derivatives import assert_exact_gradient
@@ -99,6 +100,37 @@ def test_the_loop_has_the_same_bits_at_any_thread_count(monkeypatch):
     np.testing.assert_array_equal(*found)
     plain = np.log(np.exp(values[index[0]] + 0.5 * values[index[1]]).sum(axis=0))
     np.testing.assert_allclose(found[0], plain, atol=1e-13)
+
+
+PLACES = """\
+model:
+  kind: dynamic
+  horizon: 5
+  discount: 0.9
+  states:
+    here: {values: 0..11, initial: {values: 0..11}, next: to}
+    before: {values: 0..11, initial: 0, next: "where(to == here, before, here)"}
+  decisions: {to: 0..11}
+  available: abs(to - here) < 9
+  payoff: wage * to - (to != here) * (cost * sqrt(abs(to - here)) - back * (to == before))
+  taste_shocks: {logit: {scale: 0.8}}
+parameters: {wage: 0.1, cost: 1, back: 0.7}
+simulation: {agents: 60}
+"""
+
+
+@pytest.mark.xdist_group("fused")
+@pytest.mark.parametrize(("wage", "back"), [(0.1, 0.7), (6, -30)], ids=["mild", "cancelling"])
+def test_states_that_share_most_terms(load, fuse, monkeypatch, wage, back):
+    """In the second case one shared term is nearly the whole sum, and some states lack it."""
+    settings = {"parameters__wage": wage, "parameters__back": back}
+    spec, calls, emax = load(PLACES, **settings), [], SharedTerms.emax
+    expected, panel = dynest.solve(spec).tables["solution"], dynest.simulate(spec).tables["panel"]
+    fuse()
+    monkeypatch.setattr(SharedTerms, "emax", lambda *x: calls.append(1) or emax(*x))
+    pd.testing.assert_frame_equal(dynest.solve(spec).tables["solution"], expected, rtol=1e-12)
+    assert calls
+    assert_exact_gradient(load(PLACES, panel, **settings))
 
 
 @pytest.mark.slow
