@@ -89,6 +89,8 @@ def _operation(expr: Expr) -> tuple[Callable[..., Numbers], tuple[Expr, ...]]:
 
 
 def evaluate(expr: Expr, bindings: Bindings) -> Numbers:
+    if expr.op == "constant":
+        return np.float64(expr.value)
     with np.errstate(all="ignore"):
         return Program([expr])(bindings)[0]
 

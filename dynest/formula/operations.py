@@ -20,7 +20,7 @@ Numbers = Any
 def _undefined_with(result: Numbers, *inputs: Numbers) -> Numbers:
     for values in inputs:
         undefined = values != values
-        if undefined.any():
+        if np.count_nonzero(undefined):
             result = np.where(undefined, np.nan, result)
     return result
 
@@ -39,6 +39,10 @@ def _scale(factor: Numbers, other: Numbers) -> Numbers:
 
 def look_up(table: Floats, position: Numbers) -> Numbers:
     """Pick along the table's first axis; NaN where the position is not one of its own."""
+    if table.ndim == 1 and len(table):
+        whole = np.fmin(np.fmax(position, 0), len(table) - 1).astype(np.intp)
+        if not np.count_nonzero(whole != position):
+            return table[whole]
     valid = (position >= 0) & (position < len(table)) & (position == np.floor(position))
     whole = np.where(valid, position, 0).astype(np.intp)
     if table.ndim == 1:

@@ -100,7 +100,7 @@ class CaseLikelihood:
         bindings, shape = {**self.cases.branch_bindings, **point}, self.cases.offered.shape
 
         def by_offer(values: Floats) -> Array:
-            weights = np.broadcast_to(values, self._slot.shape)
+            weights = values if np.shape(values) == self._slot.shape else values + 0 * self._slot
             return np.bincount(self._slot, weights, shape[0] * shape[1]).reshape(shape)
 
         key = [point[name] for name in self._chance_keys]

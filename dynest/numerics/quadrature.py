@@ -9,8 +9,10 @@ trapezoid rules, whose error in a smooth integrand falls exponentially with the 
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtri
 
 from dynest.arrays import Floats
@@ -31,9 +33,12 @@ class Nodes:
     weights: Floats
 
 
+_hermite_rule = cache(hermegauss)
+
+
 def gauss_hermite(dimensions: int, count: int) -> Nodes:
     """`count` nodes on each axis, so count^dimensions in all. The weights sum to 1."""
-    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    points, weights = _hermite_rule(count)
     grid = np.indices((count,) * dimensions).reshape(dimensions, count**dimensions)
     return Nodes(points[grid], (weights / weights.sum())[grid].prod(axis=0))
 

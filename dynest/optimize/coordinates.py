@@ -41,10 +41,10 @@ class Coordinates:
         for correlations in self._correlation_blocks:
             correlations.convert(partial, to_partial=True)
         self.start = np.concatenate([partial[self._plain], *shares])
-        self.is_partial = np.isin(
-            self.positions,
-            [n for correlations in self._correlation_blocks for n in correlations.partial],
-        )
+        members = {n for correlations in self._correlation_blocks for n in correlations.members}
+        self._of_correlations = [own for own, n in enumerate(self._plain) if n in members]
+        partials = {n for correlations in self._correlation_blocks for n in correlations.partial}
+        self.is_partial = np.array([n in partials for n in self.positions], dtype=bool)
         for bounds, edge in ((self.lower, -EDGE), (self.upper, EDGE)):
             # Converting there and back must not move a coordinate off its bound.
             beyond = self.is_partial & (self.start / edge > 1 - 1e-12)
@@ -74,9 +74,7 @@ class Coordinates:
         """(free parameter, coordinate)."""
         derivatives, column = np.zeros((len(self._values), len(x))), len(self._plain)
         derivatives[self._plain, range(column)] = 1.0
-        for own in np.flatnonzero(
-            np.isin(self._plain, [n for v in self._correlation_blocks for n in v.members])
-        ):
+        for own in self._of_correlations:
             derivatives[:, own] = (
                 self._unbroken(x + 1e-100j * (np.arange(len(x)) == own)).imag * 1e100
             )

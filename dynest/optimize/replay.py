@@ -6,9 +6,11 @@ needed. If it asks for anything else than was recorded, the rest of the record i
 """
 
 import hashlib
+import math
 import time
 from collections.abc import Callable
 from dataclasses import astuple
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -208,8 +210,10 @@ def _unpacked(flat: Floats) -> Derivatives:
     shapes = [(size,), (size, size)]
     if residuals >= 0:
         shapes += [(residuals,), (residuals, size), (size, size), (moments, size)]
-    pieces = np.split(flat[4:], np.cumsum([np.prod(shape) for shape in shapes])[:-1])
-    gradient, root, *squares = (x.reshape(s) for x, s in zip(pieces, shapes, strict=True))
+    spans = pairwise(accumulate(map(math.prod, shapes), initial=4))
+    gradient, root, *squares = (
+        flat[a:b].reshape(s) for (a, b), s in zip(spans, shapes, strict=True)
+    )
     if not has_roots:
         root = root_of_matrix(root)
         squares[2:3] = map(root_of_matrix, squares[2:3])

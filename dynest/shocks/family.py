@@ -70,7 +70,8 @@ def indicator(chosen: Ints, values: Floats) -> Floats:
 
 
 def of_chosen(values: Floats, chosen: Ints) -> Floats:
-    chosen = np.broadcast_to(chosen, values.shape[1:])
+    if np.shape(chosen) != values.shape[1:]:
+        chosen = np.broadcast_to(chosen, values.shape[1:])
     return np.take_along_axis(values, chosen[None], axis=0)[0]
 
 
