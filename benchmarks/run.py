@@ -41,7 +41,7 @@ def careers(bench: Bench) -> list[Row]:
 
 def locations(bench: Bench) -> list[Row]:
     ours = (sys.executable, "dynest_locations", ROOT / "configs" / "migration.yaml")
-    loops = {"fused": "a loop over all choices", "factored": "a loop that sums most choices once"}
+    loops = {"factored": "a dedicated numba loop", "fused": "a loop over all choices"}
     jobs = {x: (sys.executable, "loop_locations", ROOT / "data" / "places.csv", x) for x in loops}
     found, rows = bench.in_turns({"ours": (*ours, "solve"), **jobs}), []
     for loop, title in loops.items():
@@ -147,12 +147,20 @@ def young_men(bench: Bench) -> list[Row]:
     ours, respy = bench.in_turns(jobs, rounds=1).values()
     # respy smooths choices with a wide kernel, and dynest does not.
     require_close("The log likelihood", ours["loglik"], respy["loglik"], 0.02)
-    differences = (ours["parameters"] + 1) * respy["likelihood"]
+    # It stops the run unless the search converges.
+    whole, _ = bench.call(sys.executable, "-m", "dynest", "estimate", spec, "--quiet")
     return [
+        Row(
+            "Estimate the 1997 careers model",
+            "one respy likelihood",
+            whole,
+            respy["likelihood"],
+            1 / 12,
+        ),
         Row("Solve the 1997 careers model", "respy", ours["solve"], respy["solve"], 15),
         Row("Its set-up, warm cache", "respy", ours["setup"], respy["setup"], 10),
         Row("Its likelihood", "respy", ours["likelihood"], respy["likelihood"], None),
-        Row("That with its gradient", "respy, by differences", ours["gradient"], differences, 200),
+        Row("Its gradient", "one likelihood", ours["gradient"], ours["likelihood"], 1 / 4),
         Row("Its peak memory", "respy", ours["memory"] / 1e9, respy["memory"] / 1e9, 3, "GB"),
     ]
 
@@ -328,7 +336,21 @@ def baseline(bench: Bench) -> list[Row]:
         ours, theirs = bench.in_turns(sides, rounds=1).values()
         require_close("The estimate", ours["estimate"], theirs["estimate"], 1e-4)
         rows += [Row(x, "commit d9df2f0", ours[k], theirs[k], *more) for x, k, *more in measures]
-    return rows
+    sizes = (bench.worker(each, "install_size")["megabytes"] for each in (sys.executable, python))
+    return [*rows, Row("A plain install", "commit d9df2f0", *sizes, 1 / 0.6, "MB")]
+
+
+def labour(bench: Bench) -> list[Row]:
+    if not (python := peer("baseline")):
+        return []
+    job = ("dynest_labour", ROOT / "configs" / "labour.yaml")
+    bench.worker(sys.executable, *job, "sample")
+    bench.worker(sys.executable, *job, "estimate")  # fills the cache
+    ours, theirs = (bench.worker(each, *job, "estimate") for each in (sys.executable, python))
+    for one, other, se in zip(ours["estimate"], theirs["estimate"], ours["se"], strict=True):
+        require_close("An estimate", one, other, 0.25 * se / abs(one))
+    work = "An SMM estimate of the labour supply model"
+    return [Row(work, "commit d9df2f0", ours["seconds"], theirs["seconds"], 10)]
 
 
 def logits(bench: Bench) -> list[Row]:
@@ -369,6 +391,7 @@ SUITES = {
         studies,
         sweeps,
         baseline,
+        labour,
     )
 }
 

@@ -35,5 +35,4 @@ with numerical_work():
         gradient=median_seconds(lambda: likelihood.gradient(values), 3),
         memory=peak_bytes(),
         loglik=loglik,
-        parameters=len(parameters.free),
     )

@@ -1,7 +1,7 @@
 """The migration model over 20 periods, as two numba loops written for it alone.
 
 `fused` sums over all 50 choices in each state. `factored` uses that the last place matters to only
-two of them, which no general solver knows. Both give the values and, if asked, their derivatives.
+two of them. Both give the values and, if asked, their derivatives.
 """
 
 import sys
