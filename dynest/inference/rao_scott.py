@@ -10,6 +10,7 @@ length of z.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from scipy import special
 
 from dynest.arrays import Floats
 from dynest.inference.chi_square import Test
+from dynest.panel.blockwise import of_each
 from dynest.panel.sampling import Sampling
 from dynest.runtime.threads import blocks
 
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE, _BLOCKS_AT_ONCE = 250_000, 8
 _LEAST_P = 1e-300
 
 Factors = tuple[Any, Floats]
@@ -56,10 +58,18 @@ def variance_of(sampling: Sampling, *parts: Factors) -> Variance:
     summed = [(*sampling.totals(terms), right) for terms, right in parts]
     repeats, size = summed[0][1], parts[0][1].shape[1]
     matrix, own_squares = np.zeros((size, size)), 0.0
-    for block in blocks(len(repeats), _CELLS_AT_ONCE // max(size, 1)):
-        totals = np.sum([terms[block] @ right for terms, _, right in summed], axis=0)
-        matrix += totals.T @ (repeats[block, None] * totals)
-        own_squares += repeats[block] @ np.einsum("ij,ij->i", totals, totals) ** 2
+
+    def squares(block: slice) -> tuple[Floats, float]:
+        totals = reduce(np.add, (terms[block] @ right for terms, _, right in summed))
+        own = repeats[block] @ np.einsum("ij,ij->i", totals, totals) ** 2
+        totals *= np.sqrt(repeats[block, None])
+        return totals.T @ totals, own
+
+    pieces = blocks(len(repeats), max(_CELLS_AT_ONCE // max(size, 1), size))
+    for group in blocks(len(pieces), _BLOCKS_AT_ONCE):
+        for square, own in of_each(pieces[group], squares):
+            matrix += square
+            own_squares += own
     return Variance(matrix, own_squares)
 
 

@@ -100,8 +100,8 @@ def bind_data(solvers: SolverFactory, panel: Panel, free: list[str], needs: Need
         entrants += [starts.first.starts] if starts else []
         found = trellis.completions.situations
         others.append(InitialStates(found.codes, found.period))
-    direct, everyone = np.flatnonzero(~timeline.filtered), together(entrants)
-    visited = cache(lambda: together([types.possible_states(direct), *others]))
+    direct, everyone = ~timeline.filtered, together(entrants)
+    visited = cache(lambda: together([types.possible_states(np.flatnonzero(direct)), *others]))
     everyone = together([everyone, visited()]) if solvers.takes_any_state else everyone
     space = (
         solvers.space(everyone) if needs.all_states else solvers.space_of_data(everyone, visited)

@@ -8,17 +8,19 @@ model the two have the same mean. Where choices are misreported, both sides are 
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from dynest.arrays import Floats, Ints, Table
 from dynest.formula.evaluate import evaluate
-from dynest.likelihood.fit_table import fit_table, share_rows, shown_codes
+from dynest.likelihood.fit_table import ByRow, fit_table, share_rows, shown_codes
 from dynest.likelihood.predictions import Predictions, panel_predictions, trait_posteriors
 from dynest.likelihood.records import ScoredRecords
 from dynest.numerics.grouping import group_rows, summing
 from dynest.observation.trellis import Trellis
+from dynest.panel.blockwise import joined
 from dynest.spec.names import kind_of
 from dynest.statespace.initial_states import InitialStates, together
 from dynest.structure.variables import Variable
@@ -39,17 +41,22 @@ def row_predictions(scored: ScoredRecords, beliefs: Floats, shares_in: SharesIn)
     if types.latent:
         bindings = {**types.bindings(cases.panel.first_rows), **scored.point}
         posteriors = trait_posteriors(observed.structure, bindings, scored.mixture.posteriors)
+
+    def whole(every_row: bool) -> list[Floats]:
+        found = (x for _, x, _ in _predicted(scored, beliefs, shares_in, every_row))
+        return [joined(len(beliefs), x) if callable(x) else x for x in found]
+
     true: list[Floats] = []
     if observed.structure.has_choices:
-        true = reported = [x for _, x, _ in _predicted(scored, beliefs, shares_in, True)]
+        true = reported = whole(True)
     if true and observed.reports:
-        reported = [x for _, x, _ in _predicted(scored, beliefs, shares_in, False)]
+        reported = whole(False)
     return panel_predictions(cases.timeline, scored.agent_logs, true, true and reported, posteriors)
 
 
 def _predicted(
     scored: ScoredRecords, beliefs: Floats, shares_in: SharesIn, every_row: bool
-) -> Iterator[tuple[Variable, Floats, dict[str, Table] | None]]:
+) -> Iterator[tuple[Variable, ByRow, dict[str, Table] | None]]:
     """Each part of the choice, its probabilities on (code, row), and the tables by hidden states.
     A fit has those, and is of reported choices. With `every_row`, choices are the true ones."""
     cases = scored.records.cases
@@ -61,11 +68,18 @@ def _predicted(
         states.append(hidden.states)
     parts = observed.structure.choice_parts
     for part, shares in zip(parts, shares_in(together(states)), strict=True):
-        predicted, by_state = (shares[:, cases.visit[cases.of_row]] * beliefs).sum(axis=2), None
-        if hidden is not None:
-            hidden.complete(part, own := shares[:, len(states[0].period) :], predicted)
-            by_state = None if every_row else hidden.tables(part, own, predicted)
-        yield part, predicted, by_state
+        mixed = partial(_mixed, shares[:, cases.visit], cases.of_row, beliefs)
+        if hidden is None:
+            yield part, mixed, None
+            continue
+        predicted, own = joined(len(beliefs), mixed), shares[:, len(states[0].period) :]
+        hidden.complete(part, own, predicted)
+        yield part, predicted, None if every_row else hidden.tables(part, own, predicted)
+
+
+def _mixed(by_case: Floats, cases: Ints, beliefs: Floats, rows: slice) -> Floats:
+    shares = by_case.take(cases[rows], axis=1)
+    return shares[..., 0] if cases.shape[1] == 1 else (shares * beliefs[rows]).sum(axis=2)
 
 
 class _FilteredRows:

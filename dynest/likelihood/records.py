@@ -22,8 +22,12 @@ from dynest.likelihood.mixture import ZERO_HINT, Mixture, earlier_beliefs
 from dynest.numerics.grouping import group_rows
 from dynest.observation.cases import Cases
 from dynest.observation.trellis import Trellis
+from dynest.panel.blockwise import ROWS_AT_ONCE, of_each
 from dynest.runtime.journal import Journal
+from dynest.runtime.threads import blocks
 from dynest.spec.names import Point
+
+_LONG_PANEL = 2_000_000
 
 
 class Records:
@@ -43,40 +47,68 @@ class Records:
             self.slots = np.cumsum(self._opens) - 1
             self.n_terms = cases.n_direct + int(self.slots[-1]) + 1
 
-    def _counts(self, given: bool) -> sparse.csr_array:
-        cases, trellis, count = self.cases, self.trellis, self.types.count
-        rows, agent = np.flatnonzero(cases.direct & (not given)), cases.panel.agent
-        times: Floats = np.ones(len(rows))
-        if count > 1 and len(rows):
-            first, alike = group_rows([agent[rows], cases.like], len(rows))
-            rows, times = rows[first], np.bincount(alike, times)
-        units = (agent[rows, None] * count + np.arange(count)).ravel()
-        terms, times = cases.of_row[rows].ravel(), np.repeat(times, count)
-        if trellis is not None:
-            positions = np.append(trellis.of_row[~cases.direct], trellis.of_entry)
-            filtered = agent[~cases.direct, None] * count + np.arange(count)
-            filtered = np.append(filtered, np.arange(trellis.of_entry.size))
-            kept = self._opens[positions] & (trellis.is_given[positions] == given)
-            units, times = np.append(units, filtered[kept]), np.append(times, np.ones(kept.sum()))
-            terms = np.append(terms, cases.n_direct + self.slots[positions[kept]])
+    def _direct_counts(self, agents: slice) -> sparse.csr_array:
+        cases, count, panel = self.cases, self.types.count, self.cases.panel
+        start, stop = np.searchsorted(panel.agent, [agents.start, agents.stop])
+        own = slice(None) if self.trellis is None else cases.direct[start:stop]
+        agent, terms = panel.agent[start:stop][own] - agents.start, cases.of_row[start:stop][own]
+        times: Floats = np.ones(len(agent))
+        if count > 1 and len(agent):
+            before = np.count_nonzero(cases.direct[:start])
+            first, alike = group_rows([agent, cases.like[before : before + len(agent)]], len(agent))
+            agent, terms, times = agent[first], terms[first], np.bincount(alike, times)
+        units = (agent[:, None] * count + np.arange(count)).astype(np.int32)
+        cells = (units.ravel(), terms.ravel().astype(np.int32, copy=False))
+        shape = ((agents.stop - agents.start) * count, self.n_terms)
+        return sparse.csr_array((np.repeat(times, count), cells), shape=shape)
+
+    def _filtered_counts(self, trellis: Trellis, given: bool) -> sparse.csr_array:
+        cases, count = self.cases, self.types.count
+        positions = np.append(trellis.of_row[~cases.direct], trellis.of_entry)
+        units = cases.panel.agent[~cases.direct, None] * count + np.arange(count)
+        units = np.append(units, np.arange(trellis.of_entry.size))
+        kept = self._opens[positions] & (trellis.is_given[positions] == given)
+        cells = (units[kept], cases.n_direct + self.slots[positions[kept]])
         shape = (len(cases.panel.ids) * count, self.n_terms)
-        return sparse.csr_array((times, (units, terms)), shape=shape)
+        return sparse.csr_array((np.ones(kept.sum()), cells), shape=shape)
 
     @cached_property
     def counts(self) -> sparse.csr_array:
         """How often each term is scored, for each agent and type."""
-        return self._counts(given=False)
+        parts = of_each(self.cases.panel.agent_blocks, self._direct_counts)
+        direct = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        return direct + self._filtered_counts(self.trellis, False) if self.trellis else direct
 
     @cached_property
     def given(self) -> sparse.csr_array | None:
         """The same of the terms that are conditioned on."""
-        return self._counts(given=True) if self.trellis and self.trellis.is_given.any() else None
+        trellis = self.trellis
+        return self._filtered_counts(trellis, True) if trellis and trellis.is_given.any() else None
+
+    def by_agent(self, by_term: Floats) -> Floats:
+        """The product with `counts`, which a long panel with nothing hidden never holds whole."""
+        panel = self.cases.panel
+        if self.is_mixture or self.trellis is not None or len(panel) < _LONG_PANEL:
+            return self.counts @ by_term
+        edges = np.append(panel.first_rows, len(panel))
+
+        def summed(agents: slice) -> Floats:
+            own = edges[agents.start : agents.stop + 1]
+            terms = self.cases.of_row[own[0] : own[-1], 0]
+            entries = (np.ones(len(terms)), terms, (own - own[0]).astype(terms.dtype))
+            return sparse.csr_array(entries, shape=(len(own) - 1, self.n_terms)) @ by_term
+
+        return np.concatenate(of_each(panel.agent_blocks, summed))
 
     def term_weights(self, weights: Floats) -> Floats:
         """From the agents'. They mean something only without types."""
         if self.trellis is not None and not self.is_mixture:
             return weights @ self.counts
-        return np.bincount(self.cases.of_row[:, 0], weights[self.cases.panel.agent], self.n_terms)
+        terms, agent = self.cases.of_row[:, 0], self.cases.panel.agent
+        found = np.zeros(self.n_terms)
+        for rows in blocks(len(agent), max(ROWS_AT_ONCE, self.n_terms)):
+            found += np.bincount(terms[rows], weights[agent[rows]], self.n_terms)
+        return found
 
     def edge_weights(
         self, point: Point, logs: Floats, derivatives: Floats, weights: Floats
@@ -140,12 +172,12 @@ class ScoredRecords:
     @cached_property
     def agent_logs(self) -> Floats:
         if not self.records.is_mixture:
-            return self._extra + self.records.counts @ self.logs
+            return self._extra + self.records.by_agent(self.logs)
         return self.mixture.logs - self.condition.logs if self.condition else self.mixture.logs
 
     def agent_scores(self, of_extra: Floats | float = 0.0) -> Floats:
         derivatives = self.derivatives
-        by_type, given = of_extra + self.records.counts @ derivatives, self.records.given
+        by_type, given = of_extra + self.records.by_agent(derivatives), self.records.given
         if not self.records.is_mixture:
             return by_type
         if given is None or self.condition is None:
@@ -184,7 +216,7 @@ class ScoredRecords:
         row's part of `extra`."""
         records, cases, trellis = self.records, self.records.cases, self.records.trellis
         if not records.is_mixture:
-            return np.ones((len(cases.panel), 1))
+            return np.broadcast_to(1.0, (len(cases.panel), 1))
         logs, priors = self.case_logs[cases.of_row], np.log(records.types.priors(self.point))
         if trellis is not None:
             logs = np.where(cases.direct[:, None], logs, self.by_position[trellis.of_row])

@@ -1,13 +1,14 @@
 """Find the distinct rows of a table of numbers, quickly where they are small whole numbers."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 
 import numpy as np
 from scipy import sparse
 
 from dynest.arrays import Array, Flags, Floats, Ints
+from dynest.panel.blockwise import by_block
 
 Digits = int | Sequence[int | None] | None
 """Values that agree to so many decimals are the same: for all columns, or for each."""
@@ -37,6 +38,38 @@ def group_rows(columns: Iterable[Array], count: int, digits: Digits = None) -> t
     representatives = np.empty(len(used), dtype=np.int64)
     representatives[groups[::-1]] = np.arange(count - 1, -1, -1)
     return representatives, groups
+
+
+def group_long_rows(
+    columns_of: Callable[[slice], Iterable[Array]], count: int
+) -> tuple[Ints, Ints]:
+    """As `group_rows`, a block of rows at a time and then among the blocks' distinct rows. Groups
+    have 32 bits. NaN comes first."""
+    groups = np.empty(count, dtype=np.int32)
+
+    def grouped(rows: slice) -> tuple[slice, Ints, list[Array]]:
+        columns = list(columns_of(rows))
+        first, groups[rows] = group_rows(map(without_nan, columns), rows.stop - rows.start)
+        return rows, first + rows.start, [column[first] for column in columns]
+
+    pieces, firsts, distinct = zip(*by_block(count, grouped), strict=True)
+    if len(pieces) == 1:
+        return firsts[0], groups
+    candidates = np.concatenate(firsts)
+    columns = (without_nan(np.concatenate(each)) for each in zip(*distinct, strict=True))
+    first, merged = group_rows(columns, len(candidates))
+    for rows, own in zip(pieces, np.split(merged, np.cumsum([*map(len, firsts)])), strict=False):
+        groups[rows] = own.take(groups[rows])
+    return candidates[first], groups
+
+
+def without_nan(column: Floats) -> Floats:
+    """With a value below all others in its place. Whole numbers stay whole, which keeps grouping
+    quick."""
+    if not (blank := np.isnan(column)).any():
+        return column
+    low = 0.0 if blank.all() else np.nanmin(column)
+    return np.where(blank, min(low - 1, np.nextafter(low, -np.inf)), column)
 
 
 def group_grid(
@@ -80,11 +113,10 @@ def _ranks(column: Array, digits: int | None) -> tuple[Ints, int]:
     if column.dtype == bool:
         return column, 2
     low, high = column.min(), column.max()
-    if float(high) - float(low) < _WIDEST_RANGE:
-        shifted = column - low
-        whole = shifted.astype(np.int64)
-        if column.dtype.kind != "f" or (low == np.rint(low) and (whole + low == column).all()):
-            return whole, int(high - low) + 1
+    is_narrow = float(high) - float(low) < _WIDEST_RANGE
+    if is_narrow and (column.dtype.kind != "f" or (np.rint(column) == column).all()):
+        shifted = column - low if low else column
+        return shifted.astype(np.int64, copy=False), int(high - low) + 1
     rounded = column if digits is None else np.round(column, digits)
     distinct, ranks = np.unique(rounded, return_inverse=True)
     return ranks, len(distinct)

@@ -76,9 +76,3 @@ def _agrees(match: Match, implied: Numbers, observed: Floats) -> Flags:
     if match.state is not None and not match.is_continuous:
         return np.isnan(observed) | close(next_codes(match.state, implied), observed)
     return np.isnan(observed) | close(implied, observed, DATA_PRECISION)
-
-
-def without_nan(column: Floats) -> Floats:
-    """Whole numbers stay whole, which keeps grouping quick."""
-    blank = np.isnan(column)
-    return np.where(blank, 0.0 if blank.all() else np.nanmin(column) - 1, column)

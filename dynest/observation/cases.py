@@ -12,14 +12,13 @@ import numpy as np
 from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import Faults, InputError
 from dynest.formula.operations import Numbers
-from dynest.numerics.grouping import group_rows
+from dynest.numerics.grouping import group_long_rows, group_rows, without_nan
 from dynest.observation.branches import (
     MISMATCH,
     POSSIBLE,
     UNAVAILABLE,
     UNREACHABLE,
     Situations,
-    without_nan,
 )
 from dynest.observation.completions import Completions
 from dynest.observation.row_factors import RowFactors
@@ -27,7 +26,7 @@ from dynest.observation.shock_inversion import data_key
 from dynest.observation.timeline import Timeline
 from dynest.observation.trellis import Trellis
 from dynest.observation.types import Types
-from dynest.spec.names import PERIOD, kind_of
+from dynest.spec.names import PERIOD
 from dynest.statespace.initial_states import InitialStates
 from dynest.statespace.reachable import StateSpace
 
@@ -58,40 +57,22 @@ class Cases:
         self.timeline, self.types, self.factors, self.trellis = timeline, types, factors, trellis
         self.panel = panel = timeline.observed.panel
         self.direct: Flags = ~timeline.filtered
-        rows = np.flatnonzero(self.direct)
         data = {
             **factors.data,
             **{data_key(o.variable.key): x for o, x in factors.outcomes.items()},
         }
-        seen = [
-            np.nan_to_num(factors.choice, nan=-1),
-            *data.values(),
-            *(m.observed for m in factors.matches),
-        ]
-        if any(
-            PERIOD in outcome.variable.value.variables for outcome in space.laws.structure.outcomes
-        ):
-            seen.append(panel.period.astype(np.float64))
-        own, like = slice(None) if trellis is None else rows, None
-        _, kind = group_rows((without_nan(column)[own] for column in seen), len(rows))
-        direct = rows
-        if types.count > 1:  # rows that are alike are crossed with the types only once
-            shown = (
-                x[rows]
-                for key, x in timeline.observed.codes.items()
-                if kind_of(key) in ("trait", "state")
-            )
-            first, like = group_rows([space.layer_of(panel.period[rows]), kind, *shown], len(rows))
-            rows, kind = rows[first], kind[first]
+        direct = slice(None) if trellis is None else np.flatnonzero(self.direct)
+        # Rows that are alike are located, and crossed with the types, only once.
+        rows, kind, self.like = self._distinct_rows(direct, [*data.values()])
+        """By direct row, a number that it shares with the rows that have the same cases."""
         self.visits, visit, reached = self._locate(rows)
         size = len(rows) * types.count
         first, case = group_rows([reached[:size], visit[:size], np.repeat(kind, types.count)], size)
         self.n_direct, row = len(first), rows[first // types.count]
-        self.of_row: Ints = case.reshape(len(rows), types.count)
+        by_like = case.reshape(len(rows), types.count).astype(np.int32)
+        self.of_row: Ints = by_like[self.like]
         """(row, type); 0 in a row that is not `direct`."""
-        self.like = np.arange(len(direct)) if like is None else like
-        """By direct row, a number that it shares with the rows that have the same cases."""
-        self.of_row = self.of_row if like is None else self.of_row[like]
+        self.like = self.like if types.count > 1 else self.of_row[:, 0]
         self.period, self.choice = panel.period[row], factors.choice[row]
         self.data = {key: column[row] for key, column in data.items()}
         first = np.append(first, np.arange(size, len(visit)))
@@ -107,6 +88,24 @@ class Cases:
         self.offered[self.branch_case, self.branch_offer] = True
         self._refuse_impossible_rows()
 
+    def _distinct_rows(self, direct: Ints | slice, data: list[Floats]) -> tuple[Ints, Ints, Ints]:
+        """One for each state with all that was seen in it, and a number for what was seen. Last,
+        each direct row's position among them."""
+        period, structure = self.panel.period, self.laws.structure
+        seen = [self.factors.choice, *data, *(match.observed for match in self.factors.matches)]
+        if any(PERIOD in outcome.variable.value.variables for outcome in structure.outcomes):
+            seen.append(period)
+        codes = self.timeline.observed.codes
+        shown = [codes[own.key] for own in structure.coordinates if own.key in codes]
+
+        def columns_of(block: slice) -> list[Floats]:
+            rows = block if isinstance(direct, slice) else direct[block]
+            return [self.space.layer_of(period[rows]), *(x[rows] for x in (*seen, *shown))]
+
+        first, like = group_long_rows(columns_of, int(np.count_nonzero(self.direct)))
+        rows = first if isinstance(direct, slice) else direct[first]
+        return rows, group_rows((without_nan(x[rows]) for x in seen), len(rows))[1], like
+
     @property
     def scope(self) -> dict[str, int | str]:
         """The states that are scored and might have been taken as given, for `results.json`."""
@@ -119,7 +118,7 @@ class Cases:
     def _situations(self) -> Situations:
         return Situations(self.laws, self.visits.codes[:, self.visit], self.period, self.choice)
 
-    def _add(self, completions: Completions, direct: Ints) -> Ints:
+    def _add(self, completions: Completions, direct: Ints | slice) -> Ints:
         """Gives their branches."""
         of_row = np.zeros((len(self.panel), self.types.count), dtype=np.int64)
         of_row[direct], self.of_row = self.of_row, of_row

@@ -8,6 +8,7 @@ from dynest.arrays import Floats
 from dynest.faults import Faults
 from dynest.formula.evaluate import evaluate
 from dynest.observation import warnings
+from dynest.observation.column_codes import codes_of, values_of
 from dynest.observation.observations import Observations
 from dynest.observation.rebuilding import Rebuilder
 from dynest.panel.panel import Column, Panel
@@ -16,7 +17,7 @@ from dynest.spec.estimator import hidden_data_keys
 from dynest.spec.names import CHOICE, kind_of
 from dynest.structure.dynamic.measurement import built_states
 from dynest.structure.dynamic.structure import StateVariable, Structure, TraitVariable
-from dynest.structure.variables import DATA_PRECISION, Variable, foreign_values, in_terms_of
+from dynest.structure.variables import DATA_PRECISION, Variable, foreign_values
 
 Rows = Literal["all", "first", "none"]
 
@@ -94,7 +95,7 @@ class _Coder:
     def warn_of_model(self) -> None:
         if not self.panel.is_sample:
             warnings.warn_of_unreachable(self.structure, self.panel, self.codes, self.journal)
-            warnings.warn_of_unoffered(self.structure, self.draft.bindings(), self.journal)
+            warnings.warn_of_unoffered(self.draft, self.journal)
 
     def read_all(self, complete: bool) -> None:
         structure, panel = self.structure, self.panel
@@ -159,13 +160,13 @@ class _Coder:
             )
 
     def read(self, own: Variable, column: Column, on_grid: bool) -> None:
-        values = in_terms_of(own, column)
+        values = values_of(own, column)
         if kind_of(own.key) == "covariate":  # checked when its paths were read
             self.values[own.key] = values
             return
         codes = values
         if not on_grid and kind_of(own.key) != "outcome":
-            codes = own.encode(values, DATA_PRECISION)
+            codes = codes_of(own, column, values)
         present = ~np.isnan(column.values)
         self.faults.extend(foreign_values(own, self.panel, present & np.isnan(codes)))
         self.values[own.key] = values

@@ -12,9 +12,9 @@ import numpy as np
 from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.formula.evaluate import Program
 from dynest.formula.expr import ONE, UNDEFINED, Expr, apply, variables_of
-from dynest.numerics.grouping import group_rows
+from dynest.numerics.grouping import group_rows, without_nan
 from dynest.numerics.ragged import Growing, Numbering, members_of
-from dynest.observation.branches import POSSIBLE, UNAVAILABLE, Situations, without_nan
+from dynest.observation.branches import POSSIBLE, UNAVAILABLE, Situations
 from dynest.observation.row_factors import RowFactors
 from dynest.observation.shock_inversion import data_key
 from dynest.observation.timeline import Timeline

@@ -99,7 +99,12 @@ class Observations:
 
     def following(self, column: Floats) -> Floats:
         """Each row's entry in the next period; NaN where the agent is not seen then."""
-        return np.where(self.panel.continues, np.roll(column, -1), np.nan)
+        found = np.append(column[1:], np.nan)
+        found[~self.panel.continues] = np.nan
+        return found
+
+    def codes_or_blanks(self, key: str) -> Floats:
+        return self.codes[key] if key in self.codes else np.full(len(self.panel), np.nan)
 
     def misreport(self, own: Variable) -> Misreport:
         """An exact one, if the model gives it none."""
@@ -108,7 +113,7 @@ class Observations:
 
     def at_entry(self, keys: Iterable[str]) -> dict[str, Floats]:
         """Codes in each agent's first row."""
-        rows, blank = self.panel.first_rows, np.full(len(self.panel), np.nan)
+        rows, blank = self.panel.first_rows, np.broadcast_to(np.nan, len(self.panel))
         return {key: self.codes.get(key, blank)[rows] for key in keys}
 
     def recorded(self, outcome: OutcomeVariable, journal: Journal) -> Floats:

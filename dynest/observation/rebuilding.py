@@ -31,10 +31,9 @@ class Rebuilder:
 
     def rebuild(self, from_initial: bool = True) -> None:
         panel, count = self.panel, len(self.panel)
-        for state in self.structure.states:
-            self.codes[state.variable.key] = self.codes.get(
-                state.variable.key, np.full(count, np.nan)
-            ).copy()
+        for key in (state.variable.key for state in self.structure.states):
+            if key not in self.codes:
+                self.codes[key] = np.full(count, np.nan)
         blanks = {
             s.variable.key: np.isnan(self.codes[s.variable.key]) for s in self.structure.states
         }
@@ -50,6 +49,7 @@ class Rebuilder:
             ]
         if not lacking:
             return
+        self.codes.update({x.variable.key: self.codes[x.variable.key].copy() for x in lacking})
         for state in lacking if from_initial else ():
             self.fill_start(state)
         # A blank report is no clue to what the report would have been.

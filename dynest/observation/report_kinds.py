@@ -6,8 +6,7 @@ import numpy as np
 
 from dynest.arrays import Ints
 from dynest.faults import refusal
-from dynest.numerics.grouping import group_rows
-from dynest.observation.branches import without_nan
+from dynest.numerics.grouping import group_rows, without_nan
 from dynest.observation.completions import true_value
 from dynest.observation.row_factors import RowFactors
 from dynest.observation.timeline import Timeline

@@ -10,7 +10,7 @@ import numpy as np
 
 from dynest.arrays import Flags, Floats
 from dynest.faults import Faults, listing
-from dynest.formula.evaluate import evaluate
+from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import (
     ZERO,
     Expr,
@@ -21,13 +21,14 @@ from dynest.formula.expr import (
     variable,
     variables_of,
 )
+from dynest.observation.column_codes import encoded
 from dynest.observation.continuous_moves import ContinuousMove, ContinuousMoves, standard_normals
 from dynest.observation.observations import LEAVE_OUT, hidden_condition, unreported_in
 from dynest.observation.shock_inversion import data_key, log_normal_density
 from dynest.observation.timeline import Timeline
+from dynest.panel.blockwise import joined
 from dynest.runtime.journal import Journal
 from dynest.spec.names import CHOICE, CONTROL, key_of, keys_in, name_of
-from dynest.statespace.laws import next_codes
 from dynest.structure.dynamic.measurement import (
     false_amount,
     in_reports,
@@ -86,7 +87,7 @@ class _FactorBuilder:
         self.free = free
         self.journal = journal
         self.faults = Faults()
-        choice = observed.codes.get(CHOICE, np.full(len(panel), np.nan))
+        choice = observed.codes_or_blanks(CHOICE)
         self.no_choice = np.isnan(choice) & ~timeline.summed
         self.factors = RowFactors(choice, panel.is_first.copy(), reports=dict(observed.reports))
         parts = (observed.codes[x.key] for x in structure.decisions if x.key in observed.codes)
@@ -128,7 +129,7 @@ class _FactorBuilder:
     def match(
         self, title: str, formula: Expr, observed: Floats, state: StateVariable | None = None
     ) -> None:
-        if not self.after_choice.isdisjoint(formula.variables):
+        if not self.after_choice.isdisjoint(formula.variables) and self.no_choice.any():
             observed = np.where(self.no_choice, np.nan, observed)
         if not np.isnan(observed).all():
             self.factors.matches.append(
@@ -161,13 +162,21 @@ class _FactorBuilder:
         codes, random = self.observed.codes, [*events, *keys_in([state.law], "shock")]
         if any(key not in codes for key in random):
             return np.zeros(len(following), dtype=bool)
-        value = evaluate(forgiving(state.law), self.observed.bindings())
-        implied = next_codes(state, value)
-        given = np.all([~np.isnan(x) for x in (following, *(codes[key] for key in random))], axis=0)
-        given &= ~np.isnan(value) | self.no_choice
-        unexplained = given & ~close(implied, following)
+        law = Program([forgiving(state.law)])
+
+        def compared(rows: slice) -> Flags:
+            value, no_choice = law(self.observed.bindings(rows))[0], self.no_choice[rows]
+            implied = value if state.move else encoded(state.variable, value)
+            given = ~np.isnan(value) | no_choice
+            for column in (following, *(codes[key] for key in random)):
+                given &= ~np.isnan(column[rows])
+            if (unexplained := given & (implied != following[rows])).any():
+                unexplained &= ~close(implied, following[rows])
+            return np.array([given, unexplained, unexplained & ~(no_choice & np.isnan(implied))])
+
+        given, unexplained, wrong = joined(len(following), compared)
         self.factors.restarts |= np.roll(unexplained, 1)
-        if (wrong := unexplained & ~(self.no_choice & np.isnan(implied))).any():
+        if wrong.any():
             names = listing(f"'{name_of(key)}'" for key in events)
             self.journal.warn(
                 f"In {self.panel.count(wrong)}, {names} as given disagrees with the next "

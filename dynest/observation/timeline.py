@@ -58,6 +58,8 @@ class Timeline:
 
     @cached_property
     def before_entry(self) -> Flags:
+        if self.in_data.all():
+            return ~self.in_data
         panel, seen = self.observed.panel, np.cumsum(self.in_data)
         return seen == (seen - self.in_data)[panel.first_rows][panel.agent]
 
@@ -91,8 +93,10 @@ def bridged(
     panel, known = observed.panel, observed.has_known_state
     if keys.gaps == "restart" and structure.own_states:
         _check_restarts(observed, known, lasting)
-    missed = np.where(panel.is_first, 0, np.diff(panel.period, prepend=0) - 1)
-    missed[known & (may_restart or not structure.own_states)] = 0
+    restarts = known & (may_restart or not structure.own_states)
+    gaps = np.flatnonzero(~(panel.is_first | np.roll(panel.continues, 1) | restarts))
+    missed = np.zeros(len(panel), dtype=np.int64)
+    missed[gaps] = panel.period[gaps] - panel.period[gaps - 1] - 1
     if structure.horizon and structure.own_states:
         from_birth = panel.is_first & (~known | (keys.initial_conditions == "model"))
         missed[from_birth] = panel.period[from_birth]
@@ -235,7 +239,7 @@ def _with_blank_rows(observed: Observations, missed: Ints) -> tuple[Observations
 
 def _summed(observed: Observations, restarts: Flags, may_restart: bool) -> Flags:
     """`restarts` says whether the next row would be taken as given after a blank choice."""
-    unknown = np.isnan(observed.codes.get(CHOICE, np.full(len(restarts), np.nan)))
+    unknown = np.isnan(observed.codes_or_blanks(CHOICE))
     if not unknown.any():
         return unknown
     leads_on = observed.panel.continues & ~restarts

@@ -7,12 +7,13 @@ import numpy as np
 
 from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import InputError, counted, listing
-from dynest.formula.evaluate import Bindings, Program, evaluate
+from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import forgiving, whatever
 from dynest.numerics.grouping import find_rows
 from dynest.numerics.quadrature import gauss_hermite
 from dynest.observation.initial_conditions import probability_at_entry
 from dynest.observation.observations import Observations
+from dynest.panel.blockwise import by_block, has_fractions
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
 from dynest.statespace.initial_states import possible_starts
@@ -38,10 +39,15 @@ def warn_of_unseen(structure: Structure, panel: Panel, journal: Journal) -> None
         )
 
 
-def warn_of_unoffered(structure: Structure, rows: Bindings, journal: Journal) -> None:
+def warn_of_unoffered(observed: Observations, journal: Journal) -> None:
     """Of choices that are available in no row. What the data do not show may make one so."""
+    structure = observed.structure
     rules = Program(forgiving(each.available) for each in structure.alternatives)
-    is_offered = np.array([np.any(rule != 0) for rule in rules(rows)])
+
+    def offered(rows: slice) -> list[np.bool_]:
+        return [np.any(rule != 0) for rule in rules(observed.bindings(rows))]
+
+    is_offered = np.any(by_block(len(observed.panel), offered), axis=0)
     warn_of_unavailable(structure, is_offered, "row of the data", journal)
 
 
@@ -60,7 +66,7 @@ def warn_of_merged(
     ]
     for own in (x for x in rounded if x.key in values and x.labels is None):
         given = values[own.key]
-        if np.any(given % 1 > 0) and (own.support is not None or not structure.is_continuous):
+        if has_fractions(given) and (own.support is not None or not structure.is_continuous):
             _warn_of_pairs(own, given, codes[own.key], journal)
 
 

@@ -14,6 +14,7 @@ from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import FAULTY, Scalar
 from dynest.formula.syntax import mentioned
 from dynest.formula.windows import WINDOWS
+from dynest.panel.blockwise import anywhere, joined, steps_by
 from dynest.panel.columns import FileColumns
 from dynest.panel.compute import Computed, compute
 from dynest.panel.identifiers import identifiers
@@ -45,8 +46,9 @@ class PanelBuilder:
         self.faults = Faults()
         self.reader = FormulaReader(spec, columns, self.faults, "file")
         self.file = str(columns.file.path)
-        self.order: Ints = np.arange(len(columns.file.frame))
-        self.rows_at: Callable[[int], Ints] = lambda _: np.full(len(self.order), -1)
+        self.size = len(columns.file.frame)
+        self.order: Ints | slice = slice(None)
+        self.rows_at: Callable[[int], Ints] = lambda _: np.broadcast_to(-1, self.size)
 
     def panel(self, wanted: Wanted) -> Panel:
         settings = {key: self.setting(key) for key in ("period", "where", "weight", "cluster")}
@@ -58,8 +60,7 @@ class PanelBuilder:
         self.faults.raise_any()
 
         period = self.compute(settings["period"]).values if settings["period"] else agent * 0.0
-        steps = np.diff(agent)
-        if not ((steps > 0) | ((steps == 0) & (np.diff(period) >= 0))).all():
+        if not _is_sorted(agent, period):
             self.order = np.lexsort((period, agent))
             agent, period = agent[self.order], period[self.order]
         self.rows_at = cache(partial(rows_at, agent, period))
@@ -67,15 +68,14 @@ class PanelBuilder:
         self.check_keys(ids, agent, period, kept)
         self.faults.raise_any()
 
-        rows = np.flatnonzero(kept)
+        rows = slice(None) if kept.all() else np.flatnonzero(kept)
         is_nameless = self.columns.find(self.section.id or "id") is None and not wanted.is_series
         if is_nameless and np.ptp(period[rows]) > 0:
             self.journal.warn(
                 "The data have several periods but no 'id' column, so every row counts as another "
                 "agent. If this is a panel, the results are wrong: set 'id' under 'data'."
             )
-        is_first = np.diff(agent[rows], prepend=-1) > 0
-        present, agent = agent[rows[is_first]], np.cumsum(is_first) - 1
+        present, agent = _renumbered(agent[rows])
         columns: dict[str, Column] = {}
         weights = np.ones(len(present))
         periods, lines = period[rows].astype(np.int64), self.lines[rows]
@@ -83,7 +83,7 @@ class PanelBuilder:
         panel = Panel(self.file, digest, ids[present], weights, agent, periods, lines, columns)
         # Samples of a study come from no file, and their negative values are the model's own.
         suspicion = self.suspicion(settings, variables, rows) if digest else ""
-        panel = replace(panel, n_left_out=len(kept) - len(rows), suspicion=suspicion)
+        panel = replace(panel, n_left_out=len(kept) - len(panel), suspicion=suspicion)
         for name, scalar in variables.items():
             values = self.checked(name, scalar, panel, rows)
             columns[name] = Column(values, scalar.labels, scalar.why_text)
@@ -102,7 +102,7 @@ class PanelBuilder:
         return panel
 
     def suspicion(
-        self, settings: dict[str, Scalar | None], variables: dict[str, Scalar], rows: Ints
+        self, settings: dict[str, Scalar | None], variables: dict[str, Scalar], rows: Ints | slice
     ) -> str:
         """Warn of values that may be codes for something else."""
         formulas = {f"'{name}'": scalar.expr for name, scalar in variables.items()}
@@ -172,11 +172,11 @@ class PanelBuilder:
             if self.section.id is not None:
                 self.require_column(self.section.id, self.reader.spec.place("data", "id"))
             if is_series:
-                return np.ones(1, dtype=object), 0 * self.order
-            return (self.order + 1).astype(object), self.order
+                return np.ones(1, dtype=object), np.zeros(self.size, dtype=np.int64)
+            return np.arange(1, self.size + 1).astype(object), np.arange(self.size)
         return identifiers(self.columns, name)
 
-    def clusters(self, scalar: Scalar, panel: Panel, rows: Ints) -> Column:
+    def clusters(self, scalar: Scalar, panel: Panel, rows: Ints | slice) -> Column:
         """A column that is named as it stands is read as ids are."""
         name = scalar.expr.name if scalar.expr.op == "variable" else ""
         if name not in self.columns.names():
@@ -195,7 +195,7 @@ class PanelBuilder:
 
     def kept(self, where: Scalar | None) -> Flags:
         if where is None:
-            return np.ones(len(self.order), dtype=bool)
+            return np.ones(self.size, dtype=bool)
         condition = self.compute(where).values
         if unknown := int(np.isnan(condition).sum()):
             rows = counted(unknown, "row")
@@ -210,20 +210,21 @@ class PanelBuilder:
         if not absent.any():
             return
         name = self.columns.find(self.section.id or "id")
-        cells = self.columns.file.frame[name].iloc[self.order].astype(object).fillna("")
+        cells = self.columns.file.frame[name or ""]
+        cells = replace(cells, values=cells.values[self.order])
 
         def problem(row: int) -> str:
-            word = cell_text(cells.iloc[row])
+            word = cell_text(cells.cell(row))
             return f"no id: '{word}' stands for a missing value" if word else "no id"
 
         hint = f"Leave such rows out, as in 'where: {name} != missing'."
-        if any(cell_text(cell) for cell in cells[absent]):
+        if any(map(cell_text, cells.only(absent).listed().distinct or ())):
             hint += f" If it is an id, write 'missing: {{{name}: []}}' under 'data'."
         self.faults.extend(row_faults(self.file, self.lines, absent, problem, hint))
 
     def check_keys(self, ids: Array, agent: Ints, period: Floats, kept: Flags) -> None:
         lines = self.lines
-        whole = (period == np.round(period)) & (np.abs(period) < _LARGEST_PERIOD)
+        whole = joined(self.size, lambda rows: _is_whole(period[rows]))
         self.check_ids(kept & (agent < 0))
 
         def bad_period(row: int) -> str:
@@ -235,25 +236,47 @@ class PanelBuilder:
         # A repeat among rows that are left out still confuses the lags of those that are kept.
         formulas = [self.section.where or "", *self.section.columns.values()]
         shifts = any(mentioned(text, "call") & WINDOWS.keys() for text in formulas)
-        rows = np.flatnonzero((np.isin(agent, agent[kept]) if shifts else kept) & (agent >= 0))
-        repeats = (np.diff(agent[rows]) == 0) & (np.diff(period[rows]) == 0)
+        checked = (np.isin(agent, agent[kept]) if shifts and not kept.all() else kept) & (
+            agent >= 0
+        )
+        rows = slice(None) if checked.all() else checked
+        agent, period, lines = agent[rows], period[rows], lines[rows]
+        repeats = (agent[1:] == agent[:-1]) & steps_by(period, 0)
 
-        def repeated(position: int) -> str:
-            row = rows[position]
+        def repeated(row: int) -> str:
             return f"id {ids[agent[row]]}, period {period[row]:g} is also on line {lines[row]}"
 
         timeless = self.section.period is None and self.columns.find("period") is None
         hint = "The file has no 'period' column. If it is a panel, set 'period' under 'data'."
         hint = hint if timeless else ""
-        self.faults.extend(row_faults(self.file, lines[rows[1:]], repeats, repeated, hint))
+        self.faults.extend(row_faults(self.file, lines[1:], repeats, repeated, hint))
 
-    def checked(self, name: str, scalar: Scalar, panel: Panel, rows: Ints) -> Floats:
+    def checked(self, name: str, scalar: Scalar, panel: Panel, rows: Ints | slice) -> Floats:
         result = self.compute(scalar)
-        self.faults.extend(
-            panel.faults(
-                result.undefined[rows],
-                lambda row: f"'{name}' is undefined, because of {result.cause(int(rows[row]))}",
-                "To treat such values as missing, write where(condition, formula, missing).",
-            )
-        )
+
+        def problem(row: int) -> str:
+            cause = result.cause(row if isinstance(rows, slice) else int(rows[row]))
+            return f"'{name}' is undefined, because of {cause}"
+
+        hint = "To treat such values as missing, write where(condition, formula, missing)."
+        self.faults.extend(panel.faults(result.undefined[rows], problem, hint))
         return result.values[rows]
+
+
+def _is_sorted(agent: Ints, period: Floats) -> bool:
+    def is_out_of_order(rows: slice) -> Flags:
+        steps, later = (np.diff(x[rows.start : rows.stop + 1]) for x in (agent, period))
+        return ~((steps > 0) | ((steps == 0) & (later >= 0)))
+
+    return not anywhere(len(agent), is_out_of_order)
+
+
+def _is_whole(period: Floats) -> Flags:
+    return (period == np.rint(period)) & (np.abs(period) < _LARGEST_PERIOD)
+
+
+def _renumbered(agent: Ints) -> tuple[Ints, Ints]:
+    """For sorted rows: the agents who have some, and each row's position among those."""
+    is_first = np.append(True, agent[1:] != agent[:-1])
+    present = agent[is_first]
+    return present, agent if present[-1] == len(present) - 1 else np.cumsum(is_first) - 1

@@ -2,11 +2,11 @@
 
 import unicodedata
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
-import pandas as pd
 
 from dynest.arrays import Flags, Ints
 from dynest.faults import Place, listing, refusal
@@ -14,6 +14,7 @@ from dynest.formula.expr import variable
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import Scalar, resolve
 from dynest.formula.syntax import mentioned
+from dynest.panel.frame import Cells
 from dynest.panel.numbers import MISSING, as_typed, marks_shown, number
 from dynest.panel.panel import Column
 from dynest.panel.source import DataFile, cell_text, folded
@@ -91,26 +92,24 @@ class FileColumns:
 
     def _words(self, key: str) -> Column:
         name = key.removesuffix(_AS_WORDS)
-        series = self.file.value_labels(name)
-        assert series is not None
-        position, cells = pd.factorize(series.mask(np.isnan(self[name].values)))
-        words, blank = self._cleaned(name, cells)
-        return self._text(words, blank, position, f"The column '{name}' has value labels.")
+        labelled = self.file.value_labels(name)
+        assert labelled is not None
+        cells = replace(labelled, values=np.where(np.isnan(self[name].values), -1, labelled.values))
+        cells = cells.only(slice(None))
+        words, blank = self._cleaned(name, cells.distinct or ())
+        return self._text(words, blank, cells, f"The column '{name}' has value labels.")
 
     def _convert(self, name: str) -> Column:
-        series = self.file.frame[name]
-        if not pd.api.types.is_numeric_dtype(series):
-            return self._from_cells(name, *pd.factorize(series))
-        values = series.to_numpy(dtype=np.float64, na_value=np.nan)
-        if str(series.dtype).lower() == "float32":
-            values = as_typed(values.astype(np.float32))
+        cells = self.file.frame[name]
+        if cells.distinct is not None:
+            return self._from_cells(name, cells)
+        values = as_typed(cells.values) if cells.values.dtype == np.float32 else cells.numbers()
         codes = [code for code in self.declared(name) or () if not isinstance(code, str)]
         values = np.where(np.isin(values, codes), np.nan, values) if codes else values
         words = {code.casefold() for code in self.declared(name) or () if isinstance(code, str)}
         if words and (labelled := self.file.value_labels(name)) is not None:
-            position, cells = pd.factorize(labelled)
-            is_code = [cell_text(cell).casefold() in words for cell in cells]
-            values = np.where(np.array([*is_code, False])[position], np.nan, values)
+            is_code = [cell_text(cell).casefold() in words for cell in labelled.distinct or ()]
+            values = np.where(labelled.spread(np.array([*is_code, False])), np.nan, values)
         return Column(values)
 
     def _cleaned(self, name: str, cells: Iterable[object]) -> tuple[list[str], Flags]:
@@ -127,8 +126,8 @@ class FileColumns:
         ]
         return words, np.array(blank, dtype=bool)
 
-    def _from_cells(self, name: str, position: Ints, cells: Iterable[object]) -> Column:
-        cells = list(cells)
+    def _from_cells(self, name: str, column: Cells) -> Column:
+        position, cells = column.values, column.distinct or []
         words, blank = self._cleaned(name, cells)
         # A workbook's or a Parquet file's own numbers have no marks to doubt.
         present = np.flatnonzero(~blank).tolist()
@@ -148,10 +147,10 @@ class FileColumns:
             if value is None or n == doubtful or ("," in words[n] and words[n] in self.labels):
                 line = self._line(position, n)
                 why = f"The column '{name}' is text: {self.file.path}:{line} holds '{words[n]}'"
-                return self._text(words, blank, position, why + self._advice(words[n]))
+                return self._text(words, blank, column, why + self._advice(words[n]))
             values[n] = value
         codes = [code for code in self.declared(name) or () if not isinstance(code, str)]
-        return Column(np.where(np.isin(values, codes), np.nan, values)[position])
+        return Column(column.spread(np.where(np.isin(values, codes), np.nan, values)))
 
     def _line(self, position: Ints, cell: int) -> int:
         return int(self.file.lines[np.argmax(position == cell)])
@@ -195,17 +194,23 @@ class FileColumns:
 
     def _marks_in(self, names: Iterable[str]) -> set[str]:
         keys = {folded(self.section.id or "id"), folded(self.section.cluster or "")}
-        sample = self.file.frame.iloc[:_SAMPLED_ROWS][[x for x in names if folded(x) not in keys]]
-        cells = sample.to_numpy(dtype=object).ravel()
+        sample = (
+            self.file.frame[x].only(slice(_SAMPLED_ROWS)) for x in names if folded(x) not in keys
+        )
+        cells = [
+            cell
+            for x in sample
+            for cell in (x.values.tolist() if x.distinct is None else x.distinct)
+        ]
         if self.file.separator is not None:  # in text, a fraction was typed with a point
             cells = [repr(cell) if isinstance(cell, float) and cell % 1 else cell for cell in cells]
         return marks_shown({cell_text(cell) for cell in cells if isinstance(cell, str)})
 
     @staticmethod
-    def _text(words: list[str], blank: Flags, position: Ints, why: str) -> Column:
+    def _text(words: list[str], blank: Flags, cells: Cells, why: str) -> Column:
         codes = np.where(blank, np.nan, [label_code(word) for word in words])
         present = frozenset(word for word, gone in zip(words, blank, strict=True) if not gone)
-        return Column(np.append(codes, np.nan)[position], present, why)
+        return Column(cells.spread(np.append(codes, np.nan)), present, why)
 
 
 def _has_two_readings(word: str) -> bool:

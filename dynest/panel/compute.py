@@ -6,6 +6,7 @@ log(0), is told apart, so that it is reported instead of passing for missing.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -31,7 +32,11 @@ def compute(
     rows_at: Callable[[int], Ints],
     panel: Panel | None = None,
 ) -> Computed:
-    """`rows_at` is as a panel's. Running means need the `panel` too."""
+    """`rows_at` is as a panel's. Running means need the `panel` too. A column that is named
+    as it stands is not copied."""
+    if root.op == "variable":
+        values = column(root.name)
+        return Computed(values, np.isinf(values), lambda _: "an infinite value")
     count, nodes = len(rows_at(0)), ordered([root])
     value: dict[Expr, Floats] = {}
     origin: dict[Expr, Array] = {}  # 1 + the position in `nodes` of what went wrong, or 0
@@ -40,7 +45,7 @@ def compute(
         if expr.op == "shift":
             rows = rows_at(int(expr.args[1].value))
             value[expr] = np.where(rows < 0, np.nan, args[0][rows])
-            origin[expr] = np.where(rows < 0, 0, faults[0][rows])
+            origin[expr] = faults[0][rows] * (rows >= 0)
             continue
         if expr.op in RUNNING_MEANS:
             assert panel is not None
@@ -76,6 +81,6 @@ def _origin(
         outside = np.isnan(inherited) & ~np.isnan(args[0])
         own = np.where(outside, position, np.nan_to_num(inherited)).astype(int)
         return np.where(faults[0] > 0, faults[0], own)
-    inherited = np.maximum.reduce(faults)
-    fresh = ~np.isfinite(result) & np.isfinite(args).all(axis=0)
-    return np.where(inherited > 0, inherited, fresh * position)
+    inherited = reduce(np.maximum, faults)
+    fresh = reduce(np.logical_and, map(np.isfinite, args), ~np.isfinite(result))
+    return np.where(inherited > 0, inherited, fresh * np.min_scalar_type(position).type(position))

@@ -4,25 +4,26 @@ import csv
 import io
 import re
 import string
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from dynest.arrays import Ints
 from dynest.faults import counted, refusal
 from dynest.panel import layout
+from dynest.panel.blockwise import of_each
+from dynest.panel.fields import Fields, csv_reader
+from dynest.panel.frame import Frame
 from dynest.panel.numbers import is_number
 from dynest.panel.source import DataFile, Request, cell_text, column_names, folded
 from dynest.runtime.files import decode
-from dynest.runtime.threads import blocks, run_each
+from dynest.runtime.threads import blocks
 
 _SEPARATORS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _BLOCK = 1 << 22
-_WORDS_AT_ONCE, _FEWEST_LINES = 1_000_000, 10_000
+_WORDS_AT_ONCE, _FEWEST_LINES = 500_000, 10_000
 _USUAL_MISSING = {
     ".",
     "NA",
@@ -32,9 +33,6 @@ _USUAL_MISSING = {
     "nan",
     *(f".{c}" for c in string.ascii_lowercase),
 }
-# From 3.1 pandas reads every digit unasked, and warns of the option.
-_OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
-_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 class _Lines:
@@ -42,15 +40,17 @@ class _Lines:
 
     def __init__(self, content: bytes) -> None:
         self.content = content if content.endswith(b"\n") else content + b"\n"
-        self.starts = np.concatenate([[0], *(found + 1 for found in self._places("\n"))])
+        self._codes = np.frombuffer(self.content, np.uint8)
+        kind = np.int32 if len(self.content) < 2**31 else np.int64
+
+        def ends(part: slice) -> Ints:
+            return (np.flatnonzero(self._codes[part] == ord("\n")) + (part.start + 1)).astype(kind)
+
+        found = of_each(blocks(len(self.content), _BLOCK), ends)
+        self.starts = np.concatenate([np.zeros(1, kind), *found])
 
     def __len__(self) -> int:
         return len(self.starts) - 1
-
-    def _places(self, character: str) -> Iterator[Ints]:
-        codes = np.frombuffer(self.content, np.uint8)
-        for start in range(0, len(codes), _BLOCK):
-            yield start + np.flatnonzero(codes[start : start + _BLOCK] == ord(character))
 
     def between(self, start: int, stop: int) -> bytes:
         return self.content[self.starts[start] : self.starts[stop]]
@@ -63,13 +63,18 @@ class _Lines:
         return [_cells(text, separator) for text in self.texts(start, stop)]
 
     def counts(self, character: str) -> Ints:
-        counts = np.zeros(len(self), dtype=np.int32)
-        for found in filter(len, self._places(character)):
-            first, last = np.searchsorted(self.starts, found[[0, -1]], "right")
-            counts[first - 1 : last] += np.diff(
-                np.searchsorted(found, self.starts[first - 1 : last + 1])
-            )
-        return counts
+        def counts(rows: slice) -> Ints:
+            starts = self.starts[rows.start : rows.stop + 1]
+            found = np.flatnonzero(self._codes[starts[0] : starts[-1]] == ord(character))
+            starts, (each, left) = starts - starts[0], divmod(len(found), len(starts) - 1)
+            # Mostly every line has as many, which needs no search.
+            is_even = each and not left and (found[::each] >= starts[:-1]).all()
+            if is_even and (found[each - 1 :: each] < starts[1:]).all():
+                return np.full(len(starts) - 1, each, dtype=np.int32)
+            return np.diff(np.searchsorted(found, starts)).astype(np.int32)
+
+        lines = _BLOCK // 4 * len(self) // len(self.content)
+        return np.concatenate(of_each(blocks(len(self), lines), counts))
 
 
 def read_delimited(content: bytes, request: Request) -> DataFile:
@@ -87,7 +92,7 @@ def read_delimited(content: bytes, request: Request) -> DataFile:
         top[0] = []
     at = layout.header_position(top, request)
     warnings += layout.titles_left_out(request, top[:at])
-    reader = _reader(lines.texts(at, at + layout.SEARCHED), separator)
+    reader = csv_reader(lines.texts(at, at + layout.SEARCHED), separator)
     names = column_names(next(reader), request.place(at + 1))
     start, stop = at + reader.line_num, len(lines)
 
@@ -128,16 +133,8 @@ def _end_of(content: bytes, blanks: bytes) -> int:
     return start + kept if kept else len(content.rstrip(blanks))
 
 
-def _kind(column: pd.Series) -> str:
-    return pd.api.types.infer_dtype(column) if column.dtype == object else str(column.dtype)
-
-
-def _reader(texts: Any, separator: str) -> Any:
-    return csv.reader(texts, delimiter=separator, skipinitialspace=True)
-
-
 def _cells(text: str, separator: str) -> list[str]:
-    return [cell_text(cell) for cell in next(_reader([text.rstrip("\n")], separator), [])]
+    return [cell_text(cell) for cell in next(csv_reader([text.rstrip("\n")], separator), [])]
 
 
 def _separator(lines: _Lines, searched: int, request: Request) -> str:
@@ -175,21 +172,21 @@ class _Body:
     def content(self) -> bytes:
         return self.lines.between(self.start, self.stop)
 
-    def read(self) -> tuple[pd.DataFrame, Ints]:
+    def read(self) -> tuple[Frame, Ints]:
         edges, widths = self.records()
         for row in np.flatnonzero(widths != len(self.names)):
             self.check_width(self.cells(edges[row], edges[row + 1]), int(edges[row]) + 1)
-        frame = self.parsed()
+        frame = self.parsed(edges)
         if len(frame) != len(widths):
             hint = 'Look for a stray ", or a line break inside a field.'
             raise refusal("the rows cannot be told apart", self.request.place(), hint)
         # A line of spaces or tabs can leave text in the first column, and nowhere else.
-        kept = frame.iloc[:, 1:].notna().any(axis=1).to_numpy(copy=True)
-        if len(self.names) == 1:
-            kept = frame.iloc[:, 0].notna().to_numpy(copy=True)
+        kept = np.zeros(len(frame), dtype=bool)
+        for name in self.names[1:] or self.names:
+            kept |= ~frame[name].is_blank
         for row in np.flatnonzero(~kept):
             kept[row] = any(self.cells(edges[row], edges[row + 1]))
-        return (frame, edges[:-1] + 1) if kept.all() else (frame[kept], edges[:-1][kept] + 1)
+        return (frame, edges[:-1] + 1) if kept.all() else (frame.only(kept), edges[:-1][kept] + 1)
 
     def cells(self, start: int, stop: int) -> list[str]:
         return _cells(self.lines.between(start, stop).decode(), self.separator)
@@ -198,8 +195,9 @@ class _Body:
         """The line on which each record starts, then the end; and the fields of each."""
         separators = self.lines.counts(self.separator)
         if not self.has_quotes and self.separator != " ":
-            return np.arange(self.start, self.stop + 1), separators[self.start : self.stop] + 1
-        reader = _reader(io.TextIOWrapper(io.BytesIO(self.content), "utf-8"), self.separator)
+            edges = np.arange(self.start, self.stop + 1, dtype=self.lines.starts.dtype)
+            return edges, separators[self.start : self.stop] + 1
+        reader = csv_reader(io.TextIOWrapper(io.BytesIO(self.content), "utf-8"), self.separator)
         found, count = np.zeros((2, self.stop - self.start + 1), dtype=np.int64), 0
         ends, widths = found
         try:
@@ -233,7 +231,7 @@ class _Body:
         message = f"this row has {counted(len(cells), 'field')} but the header has {width}"
         raise refusal(message, self.request.place(line), hint)
 
-    def parsed(self) -> pd.DataFrame:
+    def parsed(self, edges: Ints) -> Frame:
         section, names = self.request.section, self.names
         keys = {folded(section.id or "id"), folded(section.cluster or "")}
         ids = [name for name in names if folded(name) in keys]
@@ -242,43 +240,10 @@ class _Body:
         is_doubtful = self.separator == ";" or section.decimal == ","
         top = self.lines.content[self.span[0] : min(self.span[0] + _BLOCK, self.span[1])]
         is_doubtful = is_doubtful or re.search(comma, top) is not None
-        missing = ["", *(_USUAL_MISSING - self.request.labels)]
-        header = self.separator.join("x" * len(names)).encode() + b"\n"
-        parse = partial(
-            pd.read_csv,
-            sep=self.separator,
-            header=0,
-            names=names,
-            usecols=range(len(names)),
-            index_col=False,
-            dtype=dict.fromkeys(names if is_doubtful else ids, object),
-            keep_default_na=False,
-            na_values={name: [""] if name in ids else missing for name in names},
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            **_EXACT_FLOATS,
-            low_memory=False,
-        )
-        in_pieces = self.in_pieces(lambda text: parse(io.BytesIO(header + text)))
-        return parse(io.BytesIO(header + self.content)) if in_pieces is None else in_pieces
-
-    def in_pieces(self, parse: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame | None:
-        """pandas holds all of a text's words at once, and on one thread. None if the text is short,
-        or if a column is of numbers in one piece and of something else in another."""
-        count = self.stop - self.start
-        pieces = blocks(count, max(_WORDS_AT_ONCE // len(self.names), _FEWEST_LINES))
-        if len(pieces) < 2 or self.has_quotes:
-            return None
-        frames = [pd.DataFrame()] * len(pieces)
-
-        def work(number: int) -> None:
-            rows = pieces[number]
-            frames[number] = parse(
-                self.lines.between(self.start + rows.start, self.start + rows.stop)
-            )
-
-        run_each(work, range(len(pieces)))
-        kinds = ({_kind(x[name]) for x in frames} for name in self.names)
-        if all(len(own) == 1 or own == {"int64", "float64"} for own in kinds):
-            return pd.concat(frames, ignore_index=True)
-        return None
+        usual = frozenset({"", *(_USUAL_MISSING - self.request.labels)})
+        missing = {name: frozenset([""]) if name in ids else usual for name in names}
+        fields = Fields(self.separator, missing, frozenset(names if is_doubtful else ids))
+        size = max(_WORDS_AT_ONCE // len(names), _FEWEST_LINES)
+        cuts = self.lines.starts[np.append(edges[:-1:size], self.stop)].tolist()
+        pieces = [slice(*pair) for pair in pairwise(cuts)] or [slice(0, 0)]
+        return fields.parsed(self.lines.content, pieces)

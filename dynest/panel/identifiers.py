@@ -4,7 +4,6 @@ import re
 from decimal import Decimal
 
 import numpy as np
-import pandas as pd
 
 from dynest.arrays import Array, Ints
 from dynest.formula.labels import number_text
@@ -20,9 +19,9 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 def identifiers(columns: FileColumns, name: str) -> tuple[Array, Ints]:
     """A column's sorted names, and each row's position among them; -1 where it is missing."""
-    position, cells = pd.factorize(columns.file.frame[name])
-    absent, texts = _missing_words(columns, name), cells.tolist()
-    if pd.api.types.is_integer_dtype(cells):
+    cells = columns.file.frame[name].listed()
+    absent, texts = _missing_words(columns, name), cells.distinct or []
+    if all(type(text) is int for text in texts):
         texts = list(map(str, texts))
     elif not all(type(text) is str and text.isdigit() for text in texts):
         texts = _plain(list(map(cell_text, texts)))
@@ -31,7 +30,7 @@ def identifiers(columns: FileColumns, name: str) -> tuple[Array, Ints]:
     ids = sorted(sorted(names), key=len)
     rank = {text: number for number, text in enumerate(ids)}
     ranks = np.array([*(rank.get(text, -1) for text in texts), -1])
-    return np.array(ids, dtype=object), ranks[position]
+    return np.array(ids, dtype=object), cells.spread(ranks)
 
 
 def _plain(texts: list[str]) -> list[str]:

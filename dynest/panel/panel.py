@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from dynest.arrays import Array, Flags, Floats, Ints
 from dynest.faults import Fault, Place, counted
 from dynest.formula.labels import label_code, number_text
+from dynest.panel.blockwise import ROWS_AT_ONCE, steps_by
 from dynest.panel.sampling import Sampling, WeightKind
 
 MOST_EXPANDED_ROWS = 250_000
@@ -38,6 +40,11 @@ class Column:
     values: Floats
     labels: frozenset[str] | None = None
     why_text: str = ""
+
+    @cached_property
+    def readings(self) -> dict[object, Floats]:
+        """The codes that models have made of it, so that each is made and held once."""
+        return {}
 
     def take(self, rows: Ints) -> "Column":
         return Column(self.values[rows], self.labels, self.why_text)
@@ -113,7 +120,7 @@ class Panel:
     @property
     def counted_rows(self) -> float:
         """The rows that the file would have without frequency weights."""
-        return float(self.sampling.counts[self.agent].sum())
+        return float(self.sampling.counts @ self.lengths)
 
     @cached_property
     def expanded(self) -> "Panel":
@@ -129,7 +136,7 @@ class Panel:
         fewer = np.maximum(np.ceil(counts * (most_rows / self.counted_rows)), 2)
         repeats = np.minimum(counts, fewer).astype(np.int64)
         agents = np.repeat(np.arange(len(counts)), repeats)
-        lengths = np.diff(self.first_rows, append=len(self))[agents]
+        lengths = self.lengths[agents]
         agent = np.repeat(np.arange(len(agents)), lengths)
         rows = (self.first_rows[agents] - np.cumsum(lengths) + lengths)[agent]
         panel = self.of_agents(agents, rows + np.arange(len(rows)), agent)
@@ -149,16 +156,27 @@ class Panel:
 
     @cached_property
     def is_first(self) -> Flags:
-        return np.diff(self.agent, prepend=-1) != 0
+        return np.append(True, self.agent[1:] != self.agent[:-1])[: len(self)]
 
     @cached_property
     def first_rows(self) -> Ints:
         return np.flatnonzero(self.is_first)
 
+    @property
+    def lengths(self) -> Ints:
+        """Each agent's number of rows."""
+        return np.diff(self.first_rows, append=len(self))
+
+    @property
+    def agent_blocks(self) -> list[slice]:
+        """Runs of agents, each with about a block's rows."""
+        cuts = np.unique(self.agent[::ROWS_AT_ONCE]).tolist()
+        return [slice(*pair) for pair in pairwise([*cuts, len(self.ids)])]
+
     @cached_property
     def continues(self) -> Flags:
         """Whether the next row is the same agent, one period later."""
-        return np.append((np.diff(self.agent) == 0) & (np.diff(self.period) == 1), False)
+        return np.append(~self.is_first[1:] & steps_by(self.period, 1), False)
 
     @cached_property
     def _shifted(self) -> dict[int, Ints]:

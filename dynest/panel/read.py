@@ -2,6 +2,7 @@
 
 from dynest.faults import Fault, InputError, Place, refusal
 from dynest.formula.syntax import mentioned
+from dynest.panel.blockwise import ROWS_AT_ONCE, release_freed_memory
 from dynest.panel.builder import PanelBuilder
 from dynest.panel.columns import FileColumns
 from dynest.panel.files import read_file
@@ -27,7 +28,10 @@ def open_data(spec: Spec, wanted: Wanted) -> DataFile:
 
 
 def read_panel(spec: Spec, wanted: Wanted, journal: Journal) -> Panel:
-    return build_panel(spec, open_data(spec, wanted), wanted, journal)
+    panel = build_panel(spec, open_data(spec, wanted), wanted, journal)
+    if len(panel) > ROWS_AT_ONCE:
+        release_freed_memory()
+    return panel
 
 
 def build_panel(spec: Spec, file: DataFile, wanted: Wanted, journal: Journal) -> Panel:
@@ -36,7 +40,7 @@ def build_panel(spec: Spec, file: DataFile, wanted: Wanted, journal: Journal) ->
     columns = FileColumns(file, labels, _used(section, wanted), section, journal.warn)
     for warning in file.warnings:
         journal.warn(warning)
-    if file.frame.empty:
+    if not (len(file.frame) and file.frame.columns):
         raise refusal("the data file has a header but no rows", Place(str(file.path)))
     is_simulated = set(columns.names()) == wanted.simulated_header
     if is_simulated and any(columns.find(name) is None for name in _named(section)):

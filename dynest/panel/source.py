@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import pandas as pd
-
 from dynest.arrays import Ints
 from dynest.faults import Place, refusal
+from dynest.panel.frame import Cells, Frame
 from dynest.spec.data import DataSection
 
 _WORD_BREAK = re.compile(r"[\s_.\-]+")
@@ -22,11 +21,11 @@ _UNSEEN = dict.fromkeys(map(ord, "\0\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK S
 @dataclass(frozen=True)
 class DataFile:
     path: Path
-    frame: pd.DataFrame
+    frame: Frame
     lines: Ints
     digest: str = ""
     separator: str | None = None
-    value_labels: Callable[[str], pd.Series | None] = lambda _: None
+    value_labels: Callable[[str], Cells | None] = lambda _: None
     """A column's codes as the words that the file gives them."""
     warnings: tuple[str, ...] = ()
 
@@ -68,7 +67,7 @@ def cell_text(cell: object) -> str:
 
 
 def column_names(header: Sequence[object], place: Place) -> list[str]:
-    names = ["" if pd.isna(name) else cell_text(name) for name in header]
+    names = ["" if name is None or name != name else cell_text(name) for name in header]
     for name, count in Counter(names).items():
         if name and count > 1:
             raise refusal(f"the column '{name}' appears {count} times in the header", place)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dynest.arrays import Floats, Ints
+from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import counted, listing
 from dynest.formula.expr import Expr, constant, node, ordered, rewrite, variables_of
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import Scalar
 from dynest.formula.syntax import mentioned
+from dynest.panel.blockwise import anywhere
 from dynest.panel.columns import FileColumns
 from dynest.panel.compute import Computed
 from dynest.panel.panel import Panel
@@ -27,8 +28,11 @@ _MOST_CODES = 8
 
 def _high_codes(values: Floats) -> Floats:
     """Values such as 9 or 99 in a column that otherwise holds two answers: 0 and 1, or 1 and 2."""
-    is_code = np.isin(values, _NO_ANSWER)
-    if not is_code.any():
+
+    def others(rows: slice) -> Flags:
+        return ~np.isin(values[rows][values[rows] > 2], _NO_ANSWER)
+
+    if anywhere(len(values), others) or not (is_code := values > 2).any():
         return values[:0]
     answers = np.unique(values[~is_code & (values >= 0)]).tolist()
     return np.unique(values[is_code]) if answers in ([0, 1], [1, 2]) else values[:0]
@@ -57,7 +61,7 @@ def undeclared_codes(
     columns: FileColumns,
     variables: dict[str, Scalar],
     compute: Callable[[Scalar, dict[str, Floats]], Computed],
-    rows: Ints,
+    rows: Ints | slice,
     named: set[str],
 ) -> str:
     """Warn of likely codes that reach a variable. A formula may already guard against them.
@@ -161,7 +165,7 @@ def warn_of_absent_labels(columns: FileColumns, text: str, formula: Expr, site: 
 
 
 def warn_of_gaps(panel: Panel, journal: Journal) -> None:
-    gaps = (np.diff(panel.agent) == 0) & ~panel.continues[:-1]
+    gaps = ~panel.is_first[1:] & ~panel.continues[:-1]
     if gaps.any():
         journal.warn(
             f"The data have {counted(int(gaps.sum()), 'gap')} (the first is after "

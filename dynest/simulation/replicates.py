@@ -1,9 +1,9 @@
 """A panel as moments see it, and simulated replicates of it from a dynamic model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -14,15 +14,16 @@ from dynest.formula.expr import apply, variable
 from dynest.formula.resolve import Scalar
 from dynest.observation.ar1_grid import with_grids_from_data
 from dynest.observation.coding import observe
+from dynest.observation.column_codes import on_support
 from dynest.observation.covariates import refuse_unknown_covariates
 from dynest.observation.initial_conditions import InitialConditions
 from dynest.observation.observations import Observations
 from dynest.panel.panel import Panel
 from dynest.runtime.memory import memory_limit, require_memory
 from dynest.runtime.streams import Draws
-from dynest.runtime.threads import elementwise
 from dynest.simulation.arcs import Arcs, TooManyRowsError
 from dynest.simulation.calendar import Calendar
+from dynest.simulation.choices import ChoiceColumn, simulated_choices
 from dynest.simulation.distribution import Links
 from dynest.simulation.misreporting import Reporter
 from dynest.simulation.report_pools import report_pools
@@ -45,9 +46,38 @@ ArcsAt = Callable[[Point, float], tuple[Links, Table]]
 """From parameter values, and the most rows allowed."""
 
 
-def _on_support(own: Variable, values: Floats) -> Floats:
-    assert own.support is not None
-    return np.where(np.isnan(values), values, own.support[own.nearest(values)])
+class _DataColumns(Mapping[str, Floats]):
+    """The data's variables by name, each made when it is first asked for."""
+
+    def __init__(self, observed: Observations) -> None:
+        self._observed, self._made = observed, dict[str, Floats]()
+        self._variables = {own.name: own for own in observed.structure.observable}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([PERIOD, *self._variables])
+
+    def __len__(self) -> int:
+        return 1 + len(self._variables)
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._made:
+            period = self._observed.panel.period
+            self._made[name] = (
+                period + 0.0 if name == PERIOD else self._column(self._variables[name])
+            )
+        return self._made[name]
+
+    def _column(self, own: Variable) -> Floats:
+        observed, structure = self._observed, self._observed.structure
+        given = observed.values.get(own.key)
+        is_ar1 = any(x.is_discretized and x.variable.name == own.name for x in structure.states)
+        if given is None:
+            given = np.full(len(observed.panel), np.nan)
+        elif own.key in observed.codes and own.support is not None and not is_ar1:
+            given = on_support(own, given)
+        if own not in structure.coordinates or not (blank := np.isnan(given)).any():
+            return given
+        return np.where(blank, evaluate(own.value, observed.bindings()), given)
 
 
 class DynamicReplicates(ABC):
@@ -68,16 +98,7 @@ class DynamicReplicates(ABC):
         )
         self.panel, self.initial = panel, initial or self._initial_conditions(observed)
         refuse_unknown_covariates(structure, panel)
-        columns = {PERIOD: panel.period.astype(np.float64)}
-        for own in structure.observable:
-            rebuilt = (
-                evaluate(own.value, observed.bindings()) if own in structure.coordinates else np.nan
-            )
-            given = observed.values.get(own.key, np.full(len(panel), np.nan))
-            if own.key in observed.codes and own.support is not None and not self._is_ar1(own.name):
-                given = elementwise(partial(_on_support, own), given)
-            columns[own.name] = np.where(np.isnan(given), rebuilt, given)
-        self.data = PanelRows(panel, columns, blocks=blocks_of(panel))
+        self.data = PanelRows(panel, _DataColumns(observed), blocks=blocks_of(panel))
 
         vocabulary = {PERIOD: Scalar(variable(PERIOD))}
         choices = [each.name for each in structure.alternatives if each.name]
@@ -113,21 +134,26 @@ class DynamicReplicates(ABC):
         self.first = self.initial.first
         self.last = np.maximum.reduceat(panel.period, panel.first_rows)
         self.calendar = Calendar(self.first, self.last, structure.horizon is not None)
-        self.slots = self.calendar.offset[panel.agent] + panel.period
         self.latest: Solution | None = None
         """That of the latest copies."""
         self._asked: tuple[int, frozenset[str], str] | None = None
         self._again: Callable[[Floats], PanelRows] | None = None
         """For copies that are asked for twice running, with their draws kept."""
 
-    def _is_ar1(self, name: str) -> bool:
-        return any(
-            state.is_discretized and state.variable.name == name for state in self.structure.states
-        )
+    @cached_property
+    def slots(self) -> Ints:
+        """By row of the data."""
+        return self.calendar.offset[self.panel.agent] + self.panel.period
 
     @cached_property
     def solver(self) -> Solver:
         return self.solvers.solver(self.initial.entrants)
+
+    @property
+    def _is_tabulated(self) -> bool:
+        """Whether a policy only reads tables."""
+        is_exact = not self.solvers.takes_any_state and self.solvers.settings.interpolation is None
+        return is_exact and not self.structure.players and self.solver.space is not None
 
     def share(self, solver: Solver) -> None:
         """Go on from another's solution, if it solves the same model in the same states."""
@@ -194,7 +220,7 @@ class DynamicReplicates(ABC):
         is_at_nodes = not structure.is_simulated_on_grids and any(
             not x.lottery for x in structure.latent
         )
-        gapless = len(self.slots) == self.calendar.n_slots
+        gapless = len(self.panel) == self.calendar.n_slots
         kept = (
             slice(None)
             if gapless
@@ -213,6 +239,12 @@ class DynamicReplicates(ABC):
                 )
             else:
                 starts, policy = self.initial.pick(point, agents, draws), self._policy(point)
+            if names == {CHOICE} and not structure.reports and structure.choice.support is not None:
+                simulated = (self.solvers.laws, calendar, draws, point, policy, starts)
+                codes = simulated_choices(*simulated, self._is_tabulated and not keep)[kept]
+                np.copyto(codes, -1, where=blanks.get(CHOICE, False))
+                column = ChoiceColumn(codes, structure.choice.support)
+                return replace(self.data, columns=column, copies=count)
             table = simulator.variables(point, policy, starts)
             table |= {PERIOD: calendar.periods()} if PERIOD in names else {}
             columns = {name: np.asarray(table[name][kept], dtype=np.float64) for name in names}

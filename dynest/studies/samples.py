@@ -9,6 +9,7 @@ import pandas as pd
 from dynest.arrays import Array, Ints, Table
 from dynest.models.build import build_model
 from dynest.models.model import Model
+from dynest.panel.frame import Frame
 from dynest.panel.panel import Panel
 from dynest.panel.read import build_panel
 from dynest.panel.source import DataFile
@@ -73,6 +74,6 @@ def read_sample(
         section = section.model_copy(update={"weight": WeightSection(survey=_WEIGHT)})
     if _CLUSTER in frame and section.cluster is None:
         section = section.model_copy(update={"cluster": _CLUSTER})
-    file = DataFile(Path("the simulated sample"), frame, np.arange(2, len(frame) + 2))
+    file = DataFile(Path("the simulated sample"), Frame.of(frame), np.arange(2, len(frame) + 2))
     reading = replace(spec, document=spec.document.model_copy(update={"data": section}))
     return replace(build_panel(reading, file, model.wanted, journal), is_sample=True)

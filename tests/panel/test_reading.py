@@ -1,12 +1,13 @@
 import numpy as np
-import pandas as pd
 import pytest
 
 import dynest
-from dynest.panel import delimited
+from dynest.panel import delimited, fields
 from dynest.panel.panel import Wanted
 from dynest.panel.read import read_panel
+from dynest.panel.source import Request
 from dynest.runtime.journal import Journal
+from dynest.spec.data import DataSection
 from tests.specs import COIN
 
 CLEAN = "id,period,x,choice\n1,0,1.5,heads\n1,1,,tails\n1,3,-2.25,heads\n2,0,4,\n2,1,5,tails\n"
@@ -104,14 +105,35 @@ def test_damaged_files_are_refused_by_name(name, read):
         read(bytes(range(255, -1, -1)) * 4, name)
 
 
-@pytest.mark.parametrize("odd", ["7", "0.5", "", "NA", "-", "abc", "TRUE", "99999999999999999999"])
-def test_a_long_file_read_in_pieces_is_the_same_as_whole(odd, load, tmp_path, monkeypatch):
+ODD = ["7", "0.5", "", "NA", "-", "abc", "TRUE", "9" * 20, " 1e3 ", "-inf", "1_0", '"a\nb"', '"8"']
+
+
+@pytest.mark.parametrize("most_distinct", [0, 1])
+@pytest.mark.parametrize("odd", [*ODD, "headsheadé"])
+def test_a_long_file_read_in_pieces_is_the_same_as_a_short_one(
+    odd, most_distinct, tmp_path, monkeypatch
+):
     rows = [f"{n:03},heads,{odd if n == 17 else n},{'' if n < 9 else 'x'}" for n in range(30)]
-    (path := tmp_path / "long.csv").write_text("\n".join(["id,choice,x,note", *rows]))
-    frames, parsed = [], delimited._Body.parsed
-    monkeypatch.setattr(delimited._Body, "parsed", lambda x: frames.append(parsed(x)) or frames[-1])
+    content = "\n".join(["id,choice,x,note", *rows[:5], "", *rows[5:]]).encode()
+    request = Request(tmp_path / "long.csv", DataSection(), frozenset(["id"]), frozenset())
+
+    def cells():
+        file = delimited.read_delimited(content, request)
+        shown = [[own.cell(n) for n in range(30)] for own in file.frame.columns.values()]
+        if odd == "9" * 20:  # which pandas may hand over as text
+            shown[2] = list(map(float, shown[2]))
+        return shown, file.lines.tolist()
+
+    short = cells()
+    monkeypatch.setattr(fields, "MOST_SHORT_BYTES", 0)
+    monkeypatch.setattr(fields, "_SAMPLED_BYTES", 50)
+    monkeypatch.setattr(fields, "_MOST_DISTINCT", most_distinct)
     monkeypatch.setattr(delimited, "_WORDS_AT_ONCE", 0)
     for lines in (100, 10, 4):
         monkeypatch.setattr(delimited, "_FEWEST_LINES", lines)
-        dynest.check(load(COIN, data__file=str(path)))
-        pd.testing.assert_frame_equal(frames[-1], frames[0], check_exact=True)
+        assert cells() == short
+
+
+def test_a_quote_that_is_never_closed_is_refused(read):
+    with pytest.raises(dynest.InputError, match="stray"):
+        read('id,period,x,choice\n1,0,1,heads\n1,1,2,"tails\n')

@@ -19,9 +19,8 @@ from dynest.formula.expr import apply
 from dynest.likelihood.filter import EdgeWeights, ForwardFilter
 from dynest.likelihood.misreports import TrueShares, population_masses
 from dynest.numerics.duals import apart, times
-from dynest.numerics.grouping import group_rows
+from dynest.numerics.grouping import group_rows, without_nan
 from dynest.numerics.ragged import bounds_of
-from dynest.observation.branches import without_nan
 from dynest.observation.steps import Moves, Steps
 from dynest.runtime.threads import blocks, run_each
 from dynest.solvers.interface import Need, Query, States

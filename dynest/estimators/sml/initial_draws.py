@@ -15,9 +15,8 @@ from dynest.formula.calculus import Jacobian
 from dynest.formula.evaluate import Program, evaluate
 from dynest.formula.expr import ONE, ZERO, Expr, apply, variable, whatever
 from dynest.formula.operations import Numbers
-from dynest.numerics.grouping import group_rows
+from dynest.numerics.grouping import group_rows, without_nan
 from dynest.numerics.quadrature import Nodes, primes
-from dynest.observation.branches import without_nan
 from dynest.observation.initial_conditions import probability_at_entry
 from dynest.runtime.streams import Distribution, Draws, stream
 from dynest.spec.names import PERIOD, Point, key_of

@@ -1,9 +1,11 @@
 """The cells in which each fit test counts rows or agents, in the data and in any copies of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +14,10 @@ from dynest.arrays import Array, Floats, Ints
 from dynest.faults import counted
 from dynest.formula.resolve import Scalar
 from dynest.moments.formulas import Timed
+from dynest.panel.blockwise import of_each
 from dynest.runtime.streams import stream
-from dynest.runtime.threads import blocks, elementwise
+from dynest.runtime.threads import blocks, elementwise, run_each
+from dynest.simulation.choices import ChoiceColumn
 from dynest.simulation.samples import Categories, PanelRows
 from dynest.structure.variables import shown
 
@@ -22,6 +26,8 @@ MOST_GROUPS = 10
 """A covariate with more values is cut at its quartiles."""
 _MOST_CELLS = 200
 _SMALL = 200_000
+_FEW_VALUES = 8
+"""So many are found sooner by comparing with each than by a search."""
 
 Counts = Any
 """A matrix, dense or sparse."""
@@ -49,7 +55,7 @@ class Grouping:
         """Each row's group, or -1."""
         column = self._column(sample)
         if self._cuts is None:
-            return _position(column, self._distinct)
+            return _position(column, self._distinct).astype(np.int32)
         return np.where(np.isfinite(column), np.searchsorted(self._cuts, column), -1)
 
 
@@ -58,7 +64,9 @@ class CategorizedSample:
 
     def __init__(self, rows: PanelRows, categories: Categories) -> None:
         self.rows, self.copies, self.categories = rows, rows.copies, categories
-        self.category = _position(rows.columns[categories.name], np.array(list(categories.titles)))
+        values = np.array(list(categories.titles))
+        self.category = _categories(rows.columns, categories.name, values)
+        """In the smallest type that holds it, so it must be widened for arithmetic."""
         self.group: Callable[[Grouping | None], Ints] = cache(
             partial(_groups, rows, len(self.category))
         )
@@ -75,6 +83,12 @@ Count = Callable[[CategorizedSample], Counts]
 """Gives (copy and agent, cell), with cells that are not yet pooled."""
 
 
+def _categories(columns: Mapping[str, Floats], name: str, values: Floats) -> Ints:
+    if not isinstance(columns, ChoiceColumn):
+        return _position(columns[name], values)
+    return elementwise(_position(np.append(columns.support, np.nan), values).take, columns.codes)
+
+
 def _groups(rows: PanelRows, count: int, grouping: Grouping | None) -> Ints:
     return np.zeros(count, dtype=np.int32) if grouping is None else grouping(rows)
 
@@ -88,11 +102,15 @@ def _counted(cell: Ints, owner: Ints, size: int) -> Counts:
         shape = (len(cells) * agents, size)
         return sparse.csr_array((np.ones(kept.sum()), (units[kept], cells[kept])), shape=shape)
     found = np.zeros((len(cells), agents, size))
-    for rows in blocks(len(owner), _SMALL):
+    edges = np.searchsorted(owner, np.append(np.unique(owner[::_SMALL]), agents)).tolist()
+
+    def count_in(rows: slice) -> None:
         first, count = owner[rows.start], owner[rows.stop - 1] + 1 - owner[rows.start]
         starts = (owner[rows] - first) * (size + 1) + 1
         for table, own in zip(found[:, first : first + count], cells[:, rows], strict=True):
             table += np.bincount(starts + own, None, count * (size + 1)).reshape(count, -1)[:, 1:]
+
+    run_each(count_in, [slice(*pair) for pair in pairwise(edges)])
     return found.reshape(-1, size)
 
 
@@ -175,30 +193,34 @@ def all_cells(
 def _sequences(categories: int, data: CategorizedSample, copies: CategorizedSample) -> Cells:
     """Whole histories or, if most of those are too rare to test, their beginnings."""
     panel, first = data.rows.panel, data.rows.panel.first_rows
-    spans = np.diff(first, append=len(panel))
+    spans = panel.lengths
     longest = length = int(spans.max())
     # Sums of random whole numbers tell sequences apart without storing them.
     marks = stream(0, "sequences").integers(2**63, size=(longest, categories + 1), dtype=np.uint64)
 
     def keys_of(sample: CategorizedSample) -> Ints:
-        cells, found = sample.category.reshape(-1, len(panel)), []
-        for agents in blocks(len(first), _SMALL // (length * len(cells))):
+        cells = sample.category.reshape(-1, len(panel))
+
+        def keys(agents: slice) -> Ints:
             own = np.minimum(spans[agents], length)
             starts = np.cumsum(own) - own
             age = np.arange(own.sum()) - np.repeat(starts, own)
             early = cells.take(np.repeat(first[agents], own) + age, axis=1)
-            found.append(np.add.reduceat(marks.take(early + (age * len(marks.T) + 1)), starts, 1))
-        return np.hstack(found).ravel()
+            return np.add.reduceat(marks.take(early + (age * len(marks.T) + 1)), starts, 1)
+
+        return np.hstack(of_each(blocks(len(first), _SMALL // (length * len(cells))), keys)).ravel()
 
     while True:
-        known, counts = np.unique(np.append(keys_of(data), keys_of(copies)), return_counts=True)
+        kept = WeakKeyDictionary({sample: keys_of(sample) for sample in (data, copies)})
+        known, counts = np.unique(np.concatenate([*kept.values()]), return_counts=True)
         common = counts >= LEAST_EXPECTED * (copies.copies + 1)
         if length == 1 or counts[common].sum() >= counts.sum() / 2:
             break
         length //= 2
 
     def count(sample: CategorizedSample) -> Counts:
-        position = np.minimum(np.searchsorted(known, keys := keys_of(sample)), len(known) - 1)
+        keys = kept[sample] if sample in kept else keys_of(sample)
+        position = np.minimum(np.searchsorted(known, keys), len(known) - 1)
         cell = np.where(known[position] == keys, position, len(known))
         return _counted(cell, np.arange(len(first)), len(known) + 1)
 
@@ -210,11 +232,16 @@ def _position(column: Floats, values: Floats) -> Ints:
     """Among the values; -1 for anything else."""
     if not len(values):
         return np.full(len(column), -1)
-    order = np.argsort(values).astype(np.int32)
+    order = np.argsort(values).astype(kind := np.min_scalar_type(-len(values) - 1))
     between = (values[order][1:] + values[order][:-1]) / 2
 
     def position(part: Floats) -> Ints:
-        nearest = order[np.searchsorted(between, part)]
-        return np.where(np.abs(values[nearest] - part) <= 1e-9, nearest, -1)
+        found = np.full(len(part), -1, dtype=kind)
+        for number, value in enumerate(values if len(values) <= _FEW_VALUES else (), start=1):
+            found += (part == value) * kind.type(number)
+        if (others := np.flatnonzero((found < 0) & (part == part))).size:
+            nearest = order[np.searchsorted(between, part[others])]
+            found[others] = np.where(np.abs(values[nearest] - part[others]) <= 1e-9, nearest, -1)
+        return found
 
     return elementwise(position, column)

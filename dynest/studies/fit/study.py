@@ -65,7 +65,9 @@ class FitTests:
     def run(self, fit: Fit, with_shares: bool, journal: Journal) -> Output:
         if (categories := self.replicates.categories) is None:
             return Output({})
-        if (exits := selective_exit(self.replicates)) is not None:
+        # If all agents end in the same period, no choice can be why they do.
+        ends_differ = np.ptp(self.panel.period[self.panel.first_rows + self.panel.lengths - 1]) > 0
+        if ends_differ and (exits := selective_exit(self.replicates)) is not None:
             journal.warn(
                 f"There are no fit tests: {exits}, but simulated copies keep each agent's length."
                 " To have them, keep the rows after that choice."
