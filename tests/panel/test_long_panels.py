@@ -15,12 +15,17 @@ from tests.specs import CONFIGS, WORK
 
 @pytest.mark.parametrize("name", ["work", "bus", "bus_types", "blanks"])
 def test_blocks_of_rows_and_of_agents_give_the_same_results(name, load, monkeypatch):
-    text = (
-        WORK if name == "work" else (CONFIGS / f"{name.replace('blanks', 'bus')}.yaml").read_text()
-    )
+    text = WORK if name == "work" else (CONFIGS / "bus.yaml").read_text()
+    if name == "bus_types":
+        text = text.replace(
+            "  states:", "  traits: {kind: {values: [0, 1], latent: true}}\n  states:"
+        )
+        text = text.replace("payoff: -RC", "payoff: 6 * kind - RC")
     sizes = {"simulation__agents": 150} | ({} if name == "work" else {"simulation__periods": 30})
     data = dynest.simulate(load(text, **sizes)).tables["panel"]
-    data = data[data["period"] >= data["id"] % 3].sample(frac=1, random_state=0)
+    data = data[data["period"] >= data["id"] % 3 * (name != "bus_types")].sample(
+        frac=1, random_state=0
+    )
     if name == "blanks":
         data = data.assign(choice=data["choice"].mask(np.arange(len(data)) % 7 == 0))[50:]
     spec = load(
