@@ -100,6 +100,17 @@ def jumps_in(roots: Iterable[Expr]) -> frozenset[str]:
     return frozenset(found)
 
 
+def cut_arguments(roots: Iterable[Expr]) -> list[Expr]:
+    """The expressions that are compared or rounded, or that pick a branch or a position."""
+    found: list[Expr] = []
+    for expr in ordered(roots):
+        if expr.op in STEP_OPERATIONS and expr.op != "is_missing":
+            found += expr.args
+        elif expr.op in ("where", "index"):
+            found.append(expr.args[0])
+    return found
+
+
 class Jacobian:
     """The derivatives of several expressions in several variables, less those that are zero."""
 

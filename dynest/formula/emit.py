@@ -55,6 +55,10 @@ def emit_number(value: float) -> str:
     )
 
 
+def can_emit(op: str) -> bool:
+    return op in _TEMPLATES or op == "index"
+
+
 def emit_operation(op: str, target: str, args: list[str]) -> list[str]:
     """Lines that assign the operation's result to `target`. They mirror `operations`."""
     if op != "index":

@@ -15,7 +15,7 @@ from dynest.simulation.exploration import explore
 from dynest.simulation.simulator import Simulator
 from dynest.solvers.factory import SolverFactory
 from dynest.solvers.interface import Solution
-from dynest.spec.estimator import takes_exact_values
+from dynest.spec.estimator import MomentKeys, takes_exact_values
 from dynest.spec.names import PERIOD
 from dynest.spec.spec import Spec
 from dynest.structure.dynamic.roles import roles_of
@@ -30,13 +30,22 @@ def front_of(spec: Spec, structure: Structure, journal: Journal) -> DynamicModel
 
 class ContinuousModel(DynamicModel):
     def replicates(self, panel: Panel) -> ContinuousReplicates:
-        return ContinuousReplicates(self.solvers, self.parameters, panel)
+        return self._replicates(self.solvers, panel)
+
+    def _replicates(self, solvers: SolverFactory, panel: Panel) -> ContinuousReplicates:
+        found = ContinuousReplicates(solvers, self.parameters, panel)
+        # Other estimators simulate too few times to repay the compiling.
+        if isinstance(self.spec.settings, MomentKeys) and self.structure.control:
+            from dynest.solvers.grids.compiled_policy import PolicyCompiler
+
+            found.compiler = PolicyCompiler()
+        return found
 
     def finer_replicates(self, panel: Panel) -> ContinuousReplicates | None:
         if not roles_of(self.structure).looks_ahead:
             return None
         solvers = SolverFactory(self.spec, self.structure, Journal(), explore, is_finer=True)
-        return ContinuousReplicates(solvers, self.parameters, panel)
+        return self._replicates(solvers, panel)
 
     def accuracy_of(self, solution: Solution, panel: Panel | None) -> Output:
         """That of grids is measured where agents go, so some are simulated."""
@@ -79,7 +88,7 @@ class ContinuousModel(DynamicModel):
         if takes_exact_values(self.spec.settings) and not self.structure.control:
             return Output({})  # the likelihood has a solver of its own, and judges that
         with self.journal.timing("accuracy"):
-            replicates = self.replicates(panel)
+            replicates = ContinuousReplicates(self.solvers, self.parameters, panel)
             replicates.replicate(values, 1, frozenset([PERIOD]))
             assert replicates.latest is not None
             return replicates.latest.accuracy()

@@ -11,6 +11,8 @@ from dynest.moments.iterative import Iterative
 from dynest.moments.statistics import Expansion
 from dynest.simulation.samples import Rows
 
+CELL_TOLERANCE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -79,7 +81,7 @@ def _cell_of(cells: Floats, by: list[Floats]) -> Ints:
     for own, column in zip(cells, by, strict=True):
         distinct, rank = np.unique(own, return_inverse=True)
         position = np.searchsorted((distinct[1:] + distinct[:-1]) / 2, column)
-        inside &= np.abs(distinct[position] - column) <= 1e-9
+        inside &= np.abs(distinct[position] - column) <= CELL_TOLERANCE
         keys, cell_group = np.unique(cell_group * len(distinct) + rank, return_inverse=True)
         lookup = np.full((group.max(initial=count) + 1) * len(distinct), len(keys))
         lookup[keys] = np.arange(len(keys))

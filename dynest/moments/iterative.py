@@ -43,6 +43,11 @@ class Quantiles:
             return np.array(
                 [_smoothed_quantile(values, weights, bandwidth, share) for share in self.at]
             )
+        if weights.min() == weights.max():  # sorting the values alone is several times faster
+            ranks = np.array(self.at) * (len(values) - 1)
+            low, rising = ranks.astype(np.int64), np.sort(values)
+            high = np.minimum(low + 1, len(values) - 1)
+            return rising[low] + (ranks - low) * (rising[high] - rising[low])
         order = np.argsort(values)
         order = order[weights[order] != 0]
         below = np.cumsum(weights[order]) - weights[order]

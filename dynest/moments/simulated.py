@@ -14,14 +14,15 @@ from dynest.arrays import Floats
 from dynest.faults import refusal
 from dynest.formula.calculus import jumps_in
 from dynest.formula.expr import ZERO, node
+from dynest.moments import compiled_rows
 from dynest.moments.blocks import Block, expand, fit, influence, select
 from dynest.moments.branching import BranchingMoments
 from dynest.moments.entries import MomentEntry
 from dynest.moments.iterative import Binary
 from dynest.moments.observed import DataMoments
+from dynest.moments.rows import RowMoments
 from dynest.runtime.journal import Journal
-from dynest.runtime.threads import run_each
-from dynest.simulation.samples import BranchSample, Copies, Replicates, Rows
+from dynest.simulation.samples import BranchSample, Copies, Replicates
 from dynest.spec.estimator import Smoothing
 
 _AGENTS_A_MOMENT = 200
@@ -90,7 +91,10 @@ class SimulatedMoments:
             )
             self.jacobian = branching.jacobian if self.is_smooth else None
         else:
-            self.engine = _RowMoments(copies.sample, groups, copies.is_smooth)
+            rows = len(self.replicates.data.panel) * self.replications
+            is_large = copies.smoothing == "none" and rows >= compiled_rows.WORTH_COMPILING
+            journal = self.journal if is_large else None
+            self.engine = RowMoments(copies.sample, groups, copies.is_smooth, journal)
 
     def gap_covariance(self, values: Floats, of_copies: Floats) -> Floats:
         """The covariance that the model implies for the data's moments less the simulated ones,
@@ -127,38 +131,3 @@ def _jumps(entry: MomentEntry, copies: Copies) -> bool:
     cuts += entry.columns[:1] if isinstance(entry.statistic, Binary) else []
     stepped = jumps_in([*entry.columns, *(node("ne", (cut, ZERO)) for cut in cuts)])
     return not stepped.isdisjoint(copies.moving)
-
-
-class _RowMoments:
-    def __init__(
-        self, sample: Callable[[Floats], Rows], groups: list[list[Block]], smooth: bool
-    ) -> None:
-        self.sample, self.groups, self.smooth = sample, groups, smooth
-
-    def moments(self, values: Floats, weights: Floats) -> Floats:
-        return np.concatenate(self._by_block(values, weights, with_influence=False))
-
-    def influence(self, values: Floats, weights: Floats) -> Floats:
-        return np.vstack(self._by_block(values, weights, with_influence=True)) * weights
-
-    def _by_block(self, values: Floats, weights: Floats, with_influence: bool) -> list[Floats]:
-        rows = self.sample(values)
-        unit_weights = np.bincount(rows.unit_of_agent, weights)
-        found: list[list[Floats]] = [[] for _ in self.groups]
-
-        def work(position: int) -> None:
-            group = self.groups[position]
-            for block, selection in zip(group, select(group, rows), strict=True):
-                own = selection.weights * unit_weights[selection.unit]
-                result = fit(block, selection, own, np.inf, self.smooth)
-                if with_influence and np.isfinite(result).all():
-                    expansion = expand(block, selection, own, result, self.smooth)
-                    result = influence(expansion, selection, len(unit_weights))[
-                        :, rows.unit_of_agent
-                    ]
-                elif with_influence:
-                    result = np.zeros((len(result), len(weights)))
-                found[position].append(result)
-
-        run_each(work, range(len(self.groups)))
-        return [result for results in found for result in results]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,15 @@ class Calendar:
     def periods(self) -> Ints:
         """By slot."""
         return np.arange(self.n_slots) - np.repeat(self.offset, self.last - self.first + 1)
+
+    @cached_property
+    def in_time(self) -> Ints:
+        """By slot, its position among the slots of all steps, one step after another."""
+        found, end = np.empty(self.n_slots, np.int64), 0
+        for time in self:
+            slots = (self.offset + time.period)[time.present]
+            found[slots] = np.arange(end, end := end + len(slots))
+        return found
 
     def __len__(self) -> int:
         return int((self.last - self._start)[self.last >= self.first].max()) + 1

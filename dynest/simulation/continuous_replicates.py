@@ -1,6 +1,6 @@
 """Copies of a panel from a model with continuous states."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +17,19 @@ from dynest.simulation.continuous_arcs import ContinuousArcs
 from dynest.simulation.distribution import Links
 from dynest.simulation.replicates import ArcsAt, DynamicReplicates
 from dynest.simulation.simulator import Simulator
+from dynest.solvers.interface import Policy, Solver
 from dynest.spec.names import CHOICE, CONTROL, Point
 
 
 class ContinuousReplicates(DynamicReplicates):
+    compiler: Callable[[Solver, Policy], Policy] | None = None
+    """It makes policies quicker, but then they do not watch their agents for the accuracy."""
+
+    def _policy(self, point: Point) -> Policy:
+        self.latest = solution = self.solver.solve(point)
+        policy = solution.policy(self.last.max())
+        return self.compiler(self.solver, policy) if self.compiler else policy
+
     @cached_property
     def _moved(self) -> frozenset[str]:
         """The keys whose values move with the free parameters, at given draws and choices."""

@@ -33,6 +33,7 @@ class Recorder:
         wanted = [
             each for each in (*latent, *structure.observable) if names is None or each.name in names
         ]
+        self.names = [each.name for each in sorted(wanted, key=lambda x: x.name in outcomes)]
         self.plain = [each for each in wanted if each.name not in outcomes]
         self.outcomes = [outcomes[each.name] for each in wanted if each.name in outcomes]
         exprs = [expr for each in self.outcomes for expr in (each.variable.value, each.when)]

@@ -81,6 +81,9 @@ class PanelRows:
         column = partial(_moved, self.panel, self.columns)
         return Window(np.full(len(unit), 1 / self.copies), unit, column, self.panel)
 
+    def column(self, name: str, offset: int) -> Floats:
+        return _moved(self.panel, self.columns, name, offset)
+
     def each_copy(self) -> Iterator[Rows]:
         for number in range(self.copies):
             columns = {name: x.reshape(self.copies, -1)[number] for name, x in self.columns.items()}
@@ -91,8 +94,10 @@ def _moved(panel: Panel, columns: Mapping[str, Floats], name: str, offset: int) 
     if offset == 0:
         return columns[name]
     rows = panel.rows_at(offset)
-    moved = columns[name].reshape(-1, len(panel)).take(rows, axis=1)
-    return np.where(rows < 0, np.nan, moved).ravel()
+    moved = columns[name].reshape(-1, len(panel)).take(rows, axis=1, mode="clip")
+    moved = moved.astype(np.float64, copy=False)
+    moved[:, np.flatnonzero(rows < 0)] = np.nan
+    return moved.ravel()
 
 
 def blocks_of(panel: Panel) -> Ints | None:

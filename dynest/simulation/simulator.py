@@ -4,14 +4,18 @@ Each variable has its own random stream in each period, and an agent's place in 
 a change to the model or to the number of agents leaves the other draws as they were.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
 from dynest.arrays import Array, Flags, Floats, Ints, Table
+from dynest.formula.evaluate import Bindings
 from dynest.formula.operations import Numbers
 from dynest.runtime.journal import Report, report_nothing
 from dynest.runtime.streams import Draws
+from dynest.runtime.threads import run_each
 from dynest.simulation.calendar import Calendar, TimeStep
 from dynest.simulation.misreporting import Reporter
 from dynest.simulation.recorder import Recorder
@@ -23,6 +27,25 @@ from dynest.structure.variables import Lottery
 
 AGENT = "id"
 _FEW_CHOICES = 6
+WORTH_COMPILING = 60_000
+"""Rows of all agents together."""
+
+
+@runtime_checkable
+class TakesPeriods(Protocol):
+    """A policy that can simulate a whole period in compiled loops."""
+
+    def take_period(
+        self,
+        layer: int,
+        codes: Floats,
+        bindings: Bindings,
+        uniforms: Mapping[str, Floats],
+        tastes: Callable[[list[Numbers]], Floats],
+    ) -> tuple[Floats, dict[str, Numbers], dict[str, Numbers]] | None:
+        """The next codes, what happened by key, and all that can be recorded by name. None if it
+        cannot, or if anything is undefined. `bindings` hold the states and the normal draws."""
+        ...
 
 
 class Simulator:
@@ -49,6 +72,8 @@ class Simulator:
     ) -> Iterator["AgentStep"]:
         """Each period, once it has been simulated."""
         positions: Array | None = None
+        is_whole = self.calendar.n_slots >= WORTH_COMPILING and isinstance(policy, TakesPeriods)
+        kind = kind or (_WholeStep if is_whole else AgentStep)
         for time in self.calendar:
             if time.entering.any():
                 entered = policy.enter(time.layer, starts[:, time.entering])
@@ -57,7 +82,7 @@ class Simulator:
                 positions[:, time.entering] = entered
             if positions is None:
                 continue
-            step = (kind or AgentStep)(self, point, time)
+            step = kind(self, point, time)
             positions[:, step.agents] = step.take(policy, positions[:, step.agents])
             yield step
 
@@ -74,16 +99,22 @@ class Simulator:
         self, point: Point, policy: Policy, starts: Floats, report: Report = report_nothing
     ) -> Table:
         """As `run`, without the columns of agents and periods."""
-        calendar, found = self.calendar, dict[str, Array]()
+        found, end = dict[str, Array](), 0
         for number, step in enumerate(self.steps(point, policy, starts), start=1):
-            record = self.recorder.record(step.bindings)
+            record = step.record()
             if self.reporter:
                 record = self.reporter(record, step.bindings, step.time, step.present)
-            slots = (calendar.offset + step.time.period)[step.agents]
-            found = found or {name: np.empty(calendar.n_slots) for name in record}
+            found = found or {name: np.empty(self.calendar.n_slots) for name in record}
+            rows = slice(end, end := end + len(step.present))
             for name, values in record.items():
-                found[name][slots] = values
+                found[name][rows] = values
             report(number, "")
+        order = self.calendar.in_time
+
+        def by_agent(name: str) -> None:
+            found[name] = found[name].take(order, mode="clip")
+
+        run_each(by_agent, list(found), len(order) >= WORTH_COMPILING)
         return found
 
 
@@ -117,6 +148,9 @@ class AgentStep:
             self.bindings[key] = self.innovation(key)
         self.reached = self.leave(policy, positions, choice, event)
         return self.reached
+
+    def record(self) -> dict[str, Numbers]:
+        return self.recorder.record(self.bindings)
 
     def values(self, policy: Policy, positions: Array) -> ChoiceValues:
         return policy.values(self.time.layer, positions, self.offer, self.bindings, self.payoffs)
@@ -165,3 +199,30 @@ class AgentStep:
             np.maximum(choice, (own > best) * position, out=choice)
             np.maximum(best, own, out=best)
         return choice
+
+
+class _WholeStep(AgentStep):
+    """It hands the period's draws to the policy. Where that gives up, it takes the usual way, which
+    names any fault."""
+
+    _record: dict[str, Numbers] | None = None
+
+    def take(self, policy: Policy, positions: Array) -> Array:
+        structure, codes = self.structure, np.array(positions, order="C")
+        known = dict(zip((each.key for each in structure.coordinates), codes, strict=True))
+        known |= self.bindings | self.normal_draws()
+        for key in (*(own.key for own in structure.normal_events), *structure.innovations):
+            known[key] = self.innovation(key)
+        uniforms = {x.key: self.uniforms(x.key) for x in (*structure.offers, *structure.events)}
+        tastes = partial(self.recorder.tastes, draws=self.draws, time=self.time, agents=self.agents)
+        whole = cast(TakesPeriods, policy)
+        if (found := whole.take_period(self.time.layer, codes, known, uniforms, tastes)) is None:
+            return super().take(policy, positions)
+        self.reached, happened, self._record = found
+        self.codes, self.bindings = codes, known | happened
+        return self.reached
+
+    def record(self) -> dict[str, Numbers]:
+        if self._record is None:
+            return super().record()
+        return {name: self._record[name] for name in self.recorder.names}

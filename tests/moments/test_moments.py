@@ -313,3 +313,24 @@ def test_the_compiled_jacobian_agrees_with_numpy_at_any_thread_count(people, loa
     monkeypatch.setattr("dynest.moments.branching.WORTH_COMPILING", 0)
     np.testing.assert_allclose(compiled := jacobian(1), plain, rtol=1e-7, atol=1e-9)
     np.testing.assert_array_equal(jacobian(2), compiled)
+
+
+def test_the_compiled_pass_over_rows_agrees_with_numpy(wages, table, monkeypatch):
+    entries = [
+        {"transitions": "choice"},
+        {"mean": "log(wage)", "by": ["period / 3", "exper > 0"]},
+        {"variance": "lead(wage)", "by": "floor(3 * log(wage))", "where": "period < 3"},
+        {"quantiles": "wage", "at": [0.1, 0.5], "by": "exper > 1"},
+        {"correlation": ["wage", "lag(wage)"]},
+        {"ols": "log(wage)", "regressors": ["exper", "period"], "residual_sd": True},
+        {"probit": "work", "regressors": ["lag(work)", "period"]},
+        {"mean": "mean_before(work)"},
+    ]
+    wages["size"] = 1.0 + wages["id"] % 3
+    settings = {"estimator": {"smoothing": "none"}, "data__weight": "size"}
+    plain = table(WAGES, wages, entries, **settings)
+    monkeypatch.setattr("dynest.moments.compiled_rows.WORTH_COMPILING", 0)
+    monkeypatch.setattr("dynest.moments.compiled_rows._CHUNK_ROWS", 1000)
+    monkeypatch.setattr("dynest.moments.compiled_rows._FEW_VALUES", 2)
+    compiled = table(WAGES, wages, entries, **settings)
+    np.testing.assert_allclose(compiled["model"], plain["model"], rtol=1e-9)

@@ -84,19 +84,29 @@ class DecisionRule(ABC):
 
     def expected(self, points: EvaluationPoints, held: Floats | None = None) -> ExAnteValues:
         spread, chances = self.problem.with_shocks(points)
-        options, family = self.options(spread, held), self.problem.structure.family
-        shares: Numbers
-        if len(options.values) == 1 and isinstance(family, NoTastes):
-            values, slopes, shares = options.values[0], options.slopes[0], np.float64(1)
-        else:
-            ranked, all_infinite = options.rankable()
-            best = family.emax(ranked, options.settings)
-            values, shares = np.where(all_infinite, -np.inf, best.result), best.in_values
-            slopes = (
-                weighted(shares, options.slopes).sum(axis=0) if self.has_slopes else 0 * shares[0]
-            )
-        values, slopes = (over_shocks(chances, x, points) for x in (values, slopes))
-        return ExAnteValues(values, slopes, options, shares, chances)
+        options = self.options(spread, held)
+        return ex_ante(self.problem, options, chances, points.shape, self.has_slopes)
+
+
+def ex_ante(
+    problem: AgentProblem,
+    options: ConditionalValues,
+    chances: Numbers,
+    shape: tuple[int, int, int],
+    has_slopes: bool,
+) -> ExAnteValues:
+    """Over the taste shocks, and then over the others, at points of this shape."""
+    family = problem.structure.family
+    shares: Numbers
+    if len(options.values) == 1 and isinstance(family, NoTastes):
+        values, slopes, shares = options.values[0], options.slopes[0], np.float64(1)
+    else:
+        ranked, all_infinite = options.rankable()
+        best = family.emax(ranked, options.settings)
+        values, shares = np.where(all_infinite, -np.inf, best.result), best.in_values
+        slopes = weighted(shares, options.slopes).sum(axis=0) if has_slopes else 0 * shares[0]
+    values, slopes = (over_shocks(chances, x, shape) for x in (values, slopes))
+    return ExAnteValues(values, slopes, options, shares, chances)
 
 
 def weighted(weights: Numbers, values: Floats) -> Floats:
@@ -109,7 +119,7 @@ def weighted(weights: Numbers, values: Floats) -> Floats:
     )
 
 
-def over_shocks(chances: Numbers, values: Floats, points: EvaluationPoints) -> Floats:
+def over_shocks(chances: Numbers, values: Floats, shape: tuple[int, int, int]) -> Floats:
     if np.ndim(chances) == 0:
         return values[:, 0]
-    return weighted(chances, values).reshape(points.shape[0], -1, points.shape[2]).sum(axis=1)
+    return weighted(chances, values).reshape(shape[0], -1, shape[2]).sum(axis=1)

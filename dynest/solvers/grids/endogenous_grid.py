@@ -14,6 +14,7 @@ from dynest.arrays import Floats
 from dynest.faults import Fault, InfeasibleError
 from dynest.formula.calculus import derivative
 from dynest.formula.evaluate import Bindings, Program, evaluate
+from dynest.formula.expr import apply, variable
 from dynest.formula.operations import Numbers
 from dynest.numerics.quadrature import gauss_hermite
 from dynest.runtime.threads import run_each
@@ -29,7 +30,7 @@ from dynest.structure.variables import first_point
 
 _SHOCK_KNOTS = 9
 """Where the shocks' own nodes are draws."""
-_POLE = "pole"
+POWER, _POLE = "power", "pole"
 
 
 class FoldedError(Exception):
@@ -49,7 +50,10 @@ class BudgetFormulas:
         )
         self.ahead = Program([chance, derivative(split.law, SAVED), split.law, *others])
         self.bequest, self.payoff = Program([split.bequest]), Program([split.payoff])
-        self.shape = Program([split.marginal, split.tolerance])
+        shift = split.tolerance * variable(POWER) - form.amount
+        shift = apply("where", apply("lt", apply("abs", shift), 1e-9 * form.amount), 0, shift)
+        scale = apply("pow", split.marginal, 1 / variable(POWER)) * (form.amount + shift)
+        self.shape, self.ends = Program([scale, shift]), Program([low, high])
         self.means, self.means_slope = (
             Program([high - low]),
             Program([derivative(high - low, problem.main)]),
@@ -76,11 +80,97 @@ class EndogenousGridMethod:
             [*problem.normals, *(e.key for e in problem.offers)], np.float64(0)
         )
 
+    def shape(
+        self, choice: int, bindings: Bindings, limits: ChoiceLimits, power: float
+    ) -> tuple[Numbers, Numbers]:
+        """The scale and the shift of the payoff of spending."""
+        (allowed, low, high), form = limits, self.form
+        scale, shift = self.formulas[choice].shape({**bindings, POWER: np.float64(power)})
+        if (broken := allowed & ~((shift >= 0) & (scale > 0))).any():
+            near = np.minimum(np.abs(shift), high - low) / 2
+            at = {**bindings, CONTROL: low + near if form.spends else high - near}
+            at[_POLE] = low - shift if form.spends else high + shift
+            raise self._misshapen(choice, first_point(at, broken))
+        return scale, shift
+
+    def _misshapen(self, choice: int, point: Bindings) -> InfeasibleError:
+        """A whole power of a negative amount is defined, though it is no utility."""
+        each, control = self.problem.structure.alternatives[choice], self.problem.structure.control
+        if control is None or not np.isfinite(evaluate(each.payoff, point) + point[_POLE]):
+            return self.problem.undefined(choice, point)
+        message = (
+            f"the payoff is not increasing and concave over the range of '{control.name}'"
+            f"{self.problem.describe(point)}: it breaks at {point[_POLE]:.6g}"
+        )
+        hint = f"Narrow the range of '{control.name}' to one side of that."
+        return InfeasibleError(Fault(message, each.place, hint))
+
 
 class EndogenousGridRule(DecisionRule):
-    """Without `with_values`, only slopes are kept: enough for one alternative and no folds."""
+    """`savings` has, by alternative, what it is worth to end the period with each amount.
+
+    Without `with_values`, only slopes are kept: enough for one alternative and no folds.
+    """
 
     has_slopes = True
+
+    def __init__(
+        self,
+        method: EndogenousGridMethod,
+        grid: PeriodGrid,
+        savings: list[Interpolant],
+        power: float,
+        with_values: bool,
+    ) -> None:
+        super().__init__(method.problem)
+        self.method, self.savings, self.power, self.with_values = (
+            method,
+            savings,
+            power,
+            with_values,
+        )
+        self.constants = {REFERENCE: grid.knots[-1], SPENT: np.float64(method.form.amount)}
+        self.is_strict = True
+
+    def budgets(self, choice: int, points: EvaluationPoints, limits: ChoiceLimits) -> Budgets:
+        (allowed, low, high), method = limits, self.method
+        bindings = {**points.bindings, **self.constants}
+        scale, shift = method.shape(choice, bindings, limits, self.power)
+        sds = zip(method.normals, method.sds(bindings), strict=True)
+        bindings |= {key_of("score", k): np.where(sd > 0, bindings[k] / sd, 0.0) for k, sd in sds}
+        grid = self.savings[choice].grid
+        rows = self.problem.own_rows(grid.discrete, points)
+        means = np.where(allowed, high - low, 0.0) + np.zeros(points.shape)
+        return Budgets(Locations(rows, [bindings[key] for key in grid.axes], means), scale, shift)
+
+    def option(
+        self,
+        choice: int,
+        points: EvaluationPoints,
+        limits: ChoiceLimits,
+        held: Floats | None,
+    ) -> ConditionalValue:
+        (allowed, low, high), method = limits, self.method
+        formulas, bindings = method.formulas[choice], {**points.bindings, **self.constants}
+        budgets = self.budgets(choice, points, limits)
+        (spent, inverses, later), lacking = self.savings[choice].divide(budgets, self.power)
+        if lacking and self.is_strict:
+            raise FoldedError
+        near, far, sign = (low, high, 1) if method.form.spends else (high, low, -1)
+        bindings[CONTROL] = control = np.where(spent == budgets.at.x, far, near + sign * spent)
+        slopes = weighted(formulas.means_slope(bindings)[0], raised(inverses, -self.power))
+        if not self.with_values:
+            return 0.0, control, slopes
+        values = formulas.payoff(bindings)[0] + later
+        if (broken := allowed & ~(values < np.inf)).any():
+            if (inside := broken & (spent > 0)).any():
+                raise self.problem.undefined(choice, first_point(bindings, inside))
+            values = np.where(broken, -np.inf, values)
+        return values, control, slopes
+
+
+class SolvingRule(EndogenousGridRule):
+    """It finds what savings are worth from next period's values."""
 
     def __init__(
         self,
@@ -91,10 +181,7 @@ class EndogenousGridRule(DecisionRule):
         power: float,
         with_values: bool,
     ) -> None:
-        super().__init__(method.problem)
-        self.method, self.power, self.with_values = method, power, with_values
-        self.constants = {REFERENCE: grid.knots[-1], SPENT: np.float64(method.form.amount)}
-        self.is_strict = True
+        super().__init__(method, grid, [], power, with_values)
         scalars = {**scalars, **self.constants, **method.no_shocks}
         richest = replace(grid, knots=grid.knots[-1:]).points(scalars).bindings
         most = max(np.fmax.reduce(np.ravel(each.means(richest)[0])) for each in method.formulas)
@@ -151,61 +238,3 @@ class EndogenousGridRule(DecisionRule):
         known = {**bindings, problem.main: bindings[REFERENCE]}
         rows = problem.rows(choice, discrete, laws, allowed * chance != 0, known)
         return chance, growth, Locations(rows, places, x)
-
-    def budgets(self, choice: int, points: EvaluationPoints, limits: ChoiceLimits) -> Budgets:
-        (allowed, low, high), method = limits, self.method
-        formulas, amount = method.formulas[choice], method.form.amount
-        bindings = {**points.bindings, **self.constants}
-        marginal, tolerance = formulas.shape(bindings)
-        shift = tolerance * self.power - amount
-        shift = np.where(np.abs(shift) < 1e-9 * amount, 0.0, shift)
-        scale = marginal ** (1 / self.power) * (amount + shift)
-        if (broken := allowed & ~((shift >= 0) & (scale > 0))).any():
-            near = np.minimum(np.abs(shift), high - low) / 2
-            bindings[CONTROL] = low + near if method.form.spends else high - near
-            bindings[_POLE] = low - shift if method.form.spends else high + shift
-            raise self._misshapen(choice, first_point(bindings, broken))
-        sds = zip(method.normals, method.sds(bindings), strict=True)
-        bindings |= {key_of("score", k): np.where(sd > 0, bindings[k] / sd, 0.0) for k, sd in sds}
-        rows = self.problem.own_rows(self.grid.discrete, points)
-        means = np.where(allowed, high - low, 0.0) + np.zeros(points.shape)
-        return Budgets(
-            Locations(rows, [bindings[key] for key in self.grid.axes], means), scale, shift
-        )
-
-    def _misshapen(self, choice: int, point: Bindings) -> InfeasibleError:
-        """A whole power of a negative amount is defined, though it is no utility."""
-        each, control = self.problem.structure.alternatives[choice], self.problem.structure.control
-        if control is None or not np.isfinite(evaluate(each.payoff, point) + point[_POLE]):
-            return self.problem.undefined(choice, point)
-        message = (
-            f"the payoff is not increasing and concave over the range of '{control.name}'"
-            f"{self.problem.describe(point)}: it breaks at {point[_POLE]:.6g}"
-        )
-        hint = f"Narrow the range of '{control.name}' to one side of that."
-        return InfeasibleError(Fault(message, each.place, hint))
-
-    def option(
-        self,
-        choice: int,
-        points: EvaluationPoints,
-        limits: ChoiceLimits,
-        held: Floats | None,
-    ) -> ConditionalValue:
-        (allowed, low, high), method = limits, self.method
-        formulas, bindings = method.formulas[choice], {**points.bindings, **self.constants}
-        budgets = self.budgets(choice, points, limits)
-        (spent, inverses, later), lacking = self.savings[choice].divide(budgets, self.power)
-        if lacking and self.is_strict:
-            raise FoldedError
-        near, far, sign = (low, high, 1) if method.form.spends else (high, low, -1)
-        bindings[CONTROL] = control = np.where(spent == budgets.at.x, far, near + sign * spent)
-        slopes = weighted(formulas.means_slope(bindings)[0], raised(inverses, -self.power))
-        if not self.with_values:
-            return 0.0, control, slopes
-        values = formulas.payoff(bindings)[0] + later
-        if (broken := allowed & ~(values < np.inf)).any():
-            if (inside := broken & (spent > 0)).any():
-                raise self.problem.undefined(choice, first_point(bindings, inside))
-            values = np.where(broken, -np.inf, values)
-        return values, control, slopes

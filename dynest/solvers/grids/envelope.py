@@ -42,6 +42,42 @@ def utility(amount: float, scale: float, power: float) -> float:
     return scale * (level if power == 1 else np.exp((1 - power) * level) / (1 - power))
 
 
+def root(
+    tables: tuple[Floats, Floats, Floats, Floats, Floats],
+    lines: Ints,
+    weights: Floats,
+    count: int,
+    crossing: tuple[int, float, float],
+    means: float,
+    scale: float,
+    shift: float,
+) -> tuple[float, float, float]:
+    """Spending, the inverse marginal value and the savings' value, at a `crossing` as `bracket`
+    gives it."""
+    (values, slopes, inverses, logs, knots), (i, left, right) = tables, crossing
+    size, target, saved, later = len(knots), means + shift, 0.0, 0.0
+    if i >= 0:
+        below = knots[i] + scale * left - target
+        if i + 1 < size:
+            above = knots[i + 1] + scale * right - target
+            saved = knots[i] + (knots[i + 1] - knots[i]) * below / (below - above)
+        else:
+            before = blend_logs(inverses, logs, lines, weights, count, i - 1)
+            rise = max(left - before, 0.0) / (knots[i] - knots[i - 1])
+            saved = knots[i] - below / (1 + scale * rise)
+    inverse, saved = (target - saved) / scale, min(saved, means)
+    j = cell(knots, size, saved, min(max(i, 0), size - 2))
+    if means == saved and shift > 0:
+        inverse = between(
+            blend_logs(inverses, logs, lines, weights, count, j),
+            blend_logs(inverses, logs, lines, weights, count, j + 1),
+            (saved - knots[j]) / (knots[j + 1] - knots[j]),
+        )
+    if len(values):
+        later = value_at(values, slopes, knots, lines, weights, count, j, saved)
+    return means - saved, inverse, later
+
+
 def divide(
     values: Floats,
     slopes: Floats,
@@ -67,9 +103,10 @@ def divide(
     """
     most, size, lacking = 4 ** len(sizes), len(knots), 0
     lines, weights, own = np.empty(most, np.int64), np.empty(most), np.empty(4)
+    tables = (values, slopes, inverses, logs, knots)
     for n in range(len(rows)):
         count = stencil(rows[n], places[n], grids, sizes, lines, weights, own)
-        scale, shift, fold, low = shapes[n, 0], shapes[n, 1], 0.0, -1
+        scale, shift, fold, low = shapes[0, n], shapes[1, n], 0.0, -1
         for k in range(count):
             fold += (1 + (count > 1)) * scale * abs(weights[k]) * drops[lines[k]]
         for k in range(means.shape[1]):
@@ -86,25 +123,10 @@ def divide(
                 below = knots[i] + scale * left - target if i >= 0 else -1.0
                 above = knots[i + 1] + scale * right - target if i + 1 < size else np.inf
                 if below < 0 and not above < 0:
-                    if i < 0:
-                        saved = 0.0
-                    elif i + 1 < size:
-                        saved = knots[i] + (knots[i + 1] - knots[i]) * below / (below - above)
-                    else:
-                        before = blend_logs(inverses, logs, lines, weights, count, i - 1)
-                        rise = max(left - before, 0.0) / (knots[i] - knots[i - 1])
-                        saved = knots[i] - below / (1 + scale * rise)
-                    inverse, saved = (target - saved) / scale, min(saved, means[n, k])
-                    spent, later, total, roots = means[n, k] - saved, 0.0, 0.0, roots + 1
-                    j = cell(knots, size, saved, min(max(i, 0), size - 2))
-                    if spent == 0 and shift > 0:
-                        inverse = between(
-                            blend_logs(inverses, logs, lines, weights, count, j),
-                            blend_logs(inverses, logs, lines, weights, count, j + 1),
-                            (saved - knots[j]) / (knots[j + 1] - knots[j]),
-                        )
-                    if len(values):
-                        later = value_at(values, slopes, knots, lines, weights, count, j, saved)
+                    spent, inverse, later = root(
+                        tables, lines, weights, count, (i, left, right), means[n, k], scale, shift
+                    )
+                    total, roots = 0.0, roots + 1
                     if len(values) and fold > 0:
                         total = utility(spent + shift, scale, power) + later
                     if roots == 1 or total > best:
@@ -118,4 +140,46 @@ def divide(
     return lacking
 
 
-ENVELOPE_HELPERS = (*HELPERS, bracket, utility)
+def divide_unfolded(
+    values: Floats,
+    slopes: Floats,
+    inverses: Floats,
+    knots: Floats,
+    rows: Ints,
+    means: Floats,
+    shapes: Floats,
+    found: Floats,
+) -> None:
+    """`divide` for agents with one amount each, where there is no other axis and no line folds.
+
+    Many take each step of the bisection together and with no branch, so that none waits for its
+    last comparison.
+    """
+    size, together = len(knots), 128
+    lines, weights = np.empty(1, np.int64), np.ones(1)
+    tables, flat = (values, slopes, inverses, inverses, knots), inverses.reshape(-1)
+    scales, targets = np.empty(together), np.empty(together)
+    firsts, lows = np.empty(together, np.uint64), np.empty(together, np.uint64)
+    for start in range(0, len(rows), together):
+        count, span = min(together, len(rows) - start), size
+        for a in range(count):
+            n = np.uint64(start + a)
+            firsts[a], lows[a] = rows[n] * size, 0
+            scales[a], targets[a] = shapes[0, n], means[n] + shapes[1, n]
+        while span > 1:
+            half, span = np.uint64(span // 2), span - span // 2
+            for a in range(count):
+                probe = lows[a] + half
+                is_below = knots[probe] + scales[a] * flat[firsts[a] + probe] < targets[a]
+                lows[a] += half * np.uint64(is_below)
+        for a in range(count):
+            n, low = np.uint64(start + a), lows[a]
+            left, lines[0] = flat[firsts[a] + low], rows[n]
+            right = flat[firsts[a] + min(low + np.uint64(1), np.uint64(size - 1))]
+            i = int(np.int64(low)) if knots[low] + scales[a] * left < targets[a] else -1
+            found[0, n], found[1, n], found[2, n] = root(
+                tables, lines, weights, 1, (i, left, right), means[n], scales[a], shapes[1, n]
+            )
+
+
+ENVELOPE_HELPERS = (*HELPERS, bracket, utility, root)

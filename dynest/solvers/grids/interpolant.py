@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from dynest.arrays import Floats
+from dynest.arrays import Floats, Ints
+from dynest.formula.compiled import elementary_source
 from dynest.formula.operations import Numbers
 from dynest.numerics import splines
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import load_kernel, source_of
-from dynest.solvers.grids.envelope import ENVELOPE_HELPERS, divide
+from dynest.solvers.grids import period_loops
+from dynest.solvers.grids.envelope import ENVELOPE_HELPERS, divide, divide_unfolded
 from dynest.solvers.grids.points import PeriodGrid, contiguous
 
 _TABLE = "float64[:, ::1]"
 _QUERY = f"float64[::1], {_TABLE}, int64[::1], int64[::1], {_TABLE}, {_TABLE}"
 _READ = f"void({_TABLE}, {_TABLE}, {_QUERY}, {_TABLE})"
 _DIVIDE = f"int64({f'{_TABLE}, ' * 4}float64[::1], {_QUERY}, {_TABLE}, float64, float64[:, :, ::1])"
+_UNFOLDED = f"void({f'{_TABLE}, ' * 3}float64[::1], int64[::1], float64[::1], {_TABLE}, {_TABLE})"
 NOTHING = np.zeros((0, 0))
 
 
@@ -30,7 +33,9 @@ class Kernels:
         self.kernel = cache(self._load)
 
     def _load(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        signature = _DIVIDE if function is divide else _READ
+        if (signature := period_loops.SIGNATURES.get(function.__name__)) is not None:
+            return load_kernel(source_of(function) + elementary_source(), signature, self.journal)
+        signature = {"divide": _DIVIDE, "divide_unfolded": _UNFOLDED}.get(function.__name__, _READ)
         return load_kernel(source_of(function, *ENVELOPE_HELPERS), signature, self.journal)
 
 
@@ -69,9 +74,9 @@ class Budgets:
 
     @cached_property
     def shapes(self) -> Floats:
-        shapes = np.empty((len(self.at.queries[1]), 1, 2))
-        shapes[..., :1], shapes[..., 1:] = self.scale, self.shift
-        return shapes.reshape(-1, 2)
+        shapes = np.empty((2, len(self.at.queries[1]), 1, 1))
+        shapes[0], shapes[1] = self.scale, self.shift
+        return shapes.reshape(2, -1)
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,7 @@ class Interpolant:
     values: Floats
     slopes: Floats
     inverses: Floats
+    known_drops: Floats | None = None
 
     @cached_property
     def _logs(self) -> Floats:
@@ -92,6 +98,8 @@ class Interpolant:
     @cached_property
     def _drops(self) -> Floats:
         """How far each line's inverse ever falls."""
+        if self.known_drops is not None:
+            return self.known_drops
         falls = np.maximum.accumulate(self.inverses, axis=1) - self.inverses
         return np.fmax.reduce(falls, axis=1, initial=0.0)
 
@@ -111,12 +119,29 @@ class Interpolant:
 
     def divide(self, budgets: Budgets, power: float) -> tuple[Floats, int]:
         shape, rows, places, means = budgets.at.queries
+        found, lacking = self.divided(rows, places, means, budgets.shapes, power)
+        return found.reshape(3, *shape), lacking
+
+    def divided(
+        self, rows: Ints, places: Floats, means: Floats, shapes: Floats, power: float
+    ) -> tuple[Floats, int]:
+        """With arrays as the kernel takes them."""
         found = np.empty((3, *means.shape))
         lacking = self.kernels.kernel(divide)(
             *(self.values, self.slopes, self.inverses, self._logs, self._drops),
-            *(*self.grid.packed, rows, places, means, budgets.shapes, power, found),
+            *(*self.grid.packed, rows, places, means, shapes, power, found),
         )
-        return found.reshape(3, *shape), lacking
+        return found, lacking
+
+    def divided_by_agents(
+        self, rows: Ints, places: Floats, means: Floats, shapes: Floats, power: float
+    ) -> Floats:
+        """For very many, each with one amount."""
+        if self.grid.axes or self._drops.any():
+            return self.divided(rows, places, means[:, None], shapes, power)[0][..., 0]
+        found, tables = np.empty((3, len(rows))), (self.values, self.slopes, self.inverses)
+        self.kernels.kernel(divide_unfolded)(*tables, self.grid.knots, rows, means, shapes, found)
+        return found
 
 
 def raised(base: Floats, exponent: float) -> Floats:

@@ -19,12 +19,14 @@ from dynest.faults import Fault, InfeasibleError
 from dynest.formula.evaluate import evaluate
 from dynest.numerics.grouping import group_rows
 from dynest.runtime.threads import run_each
+from dynest.solvers.grids.all_periods import AllPeriods
 from dynest.solvers.grids.budget_form import form_of
 from dynest.solvers.grids.decision_rule import DecisionRule
 from dynest.solvers.grids.endogenous_grid import (
     EndogenousGridMethod,
     EndogenousGridRule,
     FoldedError,
+    SolvingRule,
 )
 from dynest.solvers.grids.grids import Grids
 from dynest.solvers.grids.interpolant import NOTHING, Interpolant, raised, slopes_of
@@ -77,11 +79,27 @@ class ValueIteration:
         power = np.nan if method is None else method.form.power(point)
         if method is None or not 0 < power < np.inf:
             return self._solve(point, lambda _, __, after: SearchRule(self.searcher, after))
-        make = partial(EndogenousGridRule, method, power=power)
         if not with_values and len(self.structure.alternatives) == 1:
             with suppress(FoldedError):
-                return self._solve(point, partial(make, with_values=False))
-        return self._solve(point, partial(make, with_values=True))
+                return self._on_endogenous_grids(method, point, power, with_values=False)
+        return self._on_endogenous_grids(method, point, power, with_values=True)
+
+    def _on_endogenous_grids(
+        self, method: EndogenousGridMethod, point: Point, power: float, with_values: bool
+    ) -> list[DecisionRule]:
+        # A time-invariant step has no formulas to work out either.
+        whole = self._all_periods if with_values or not self._is_time_invariant else None
+        rules = whole.rules(point, power, with_values) if whole else None
+        make = partial(SolvingRule, method, power=power, with_values=with_values)
+        rules = rules or self._solve(point, make)
+        for rule in rules:
+            assert isinstance(rule, EndogenousGridRule)
+            rule.is_strict = False  # between its lines, a blend may fold by rounding
+        return rules
+
+    @cached_property
+    def _all_periods(self) -> AllPeriods | None:
+        return AllPeriods.of(self.endogenous, self.grids) if self.endogenous else None
 
     @cached_property
     def _is_time_invariant(self) -> bool:
@@ -105,11 +123,7 @@ class ValueIteration:
     def _solve(self, point: Point, make: Maker) -> list[DecisionRule]:
         periods = reversed(range(self.structure.horizon or 0))
         rules = [rule for rule, _ in self._backwards(point, make, periods)]
-        rules = rules[::-1] or [self._stationary(point, make)]
-        for rule in rules:
-            if isinstance(rule, EndogenousGridRule):
-                rule.is_strict = False  # between its lines, a blend may fold by rounding
-        return rules
+        return rules[::-1] or [self._stationary(point, make)]
 
     def _interpolant(
         self, rule: DecisionRule, grid: PeriodGrid, scalars: Point, held: Held

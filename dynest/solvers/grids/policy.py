@@ -32,15 +32,19 @@ class NextStates:
         self.checks = cache(lambda: Checks(list(self.structure.requirements)))
 
     def __call__(self, codes: Floats, bindings: Bindings) -> Floats:
+        return self.encoded(codes, self.laws(bindings), bindings)
+
+    def encoded(self, codes: Floats, laws: Sequence[Numbers], bindings: Bindings) -> Floats:
         structure, following = self.structure, codes.copy()
         for row, state, law in zip(
-            following[len(structure.traits) :], structure.states, self.laws(bindings), strict=True
+            following[len(structure.traits) :], structure.states, laws, strict=True
         ):
             is_listed = (
                 state.move is None and state.variable.key not in self.problem.roles.continuous
             )
             row[:] = state.variable.encode(law) if is_listed else law
-        if (broken := ~np.isfinite(following).all(axis=0)).any():
+        if not np.isfinite(following).all():
+            broken = ~np.isfinite(following).all(axis=0)
             point = first_point(bindings, broken)
             where = structure.describe(point, structure.moves_use)
             keys = [state.variable.key for state in structure.states]
@@ -61,7 +65,7 @@ class GridPolicy(Policy):
         self.outside = dict.fromkeys(self.problem.grids, (0, np.inf, -np.inf))
         """By state: how many rows, and their least and greatest values."""
 
-    def _in_period(self, layer: int, bindings: Bindings) -> Bindings:
+    def in_period(self, layer: int, bindings: Bindings) -> Bindings:
         """All agents are in one period of a finite horizon, so its formulas are worked out once."""
         return {**bindings, PERIOD: np.float64(layer)} if self.structure.horizon else bindings
 
@@ -69,7 +73,7 @@ class GridPolicy(Policy):
         self, layer: int, positions: Array, offers: Ints, bindings: Bindings, payoffs: PayoffsOf
     ) -> ChoiceValues:
         """The payoffs depend on the control, so the decision rule finds them itself."""
-        rule, bindings = self.rules[layer], self._in_period(layer, bindings)
+        rule, bindings = self.rules[layer], self.in_period(layer, bindings)
         shape = (len(self.structure.alternatives), count := positions.shape[1])
         relevant = {k: x for k, x in bindings.items() if k in self.problem.relevant_keys}
         points, values, controls = as_points(relevant, count), np.zeros(shape), np.zeros(shape)
@@ -118,7 +122,7 @@ class GridPolicy(Policy):
             raise InfeasibleError(Fault(message, self.structure.control.place, hint))
 
     def move(self, layer: int, positions: Array, branch: Branch, bindings: Bindings) -> Array:
-        bindings = self._in_period(layer, bindings)
+        bindings = self.in_period(layer, bindings)
         self.next_states.checks().enforce(bindings, describe=self.structure.describe)
         self._watch(layer, positions.shape[1], bindings)
         return (

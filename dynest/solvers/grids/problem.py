@@ -35,7 +35,7 @@ from dynest.structure.variables import Checks, Lottery, first_point
 
 DRAWS_WITH_A_CONTROL = 64
 NO_AXIS = "axis"
-_ROUNDING = 1e-12
+RANGE_ROUNDING = 1e-12
 ChoiceLimits = tuple[Flags, Numbers, Numbers]
 """Where an alternative is available, and the low and high ends of the control."""
 
@@ -193,7 +193,7 @@ class AgentProblem:
         allowed, span = (rule != 0) & points.needed, high - low
         if (broken := allowed & ~np.isfinite(rule + span)).any():
             raise InfeasibleError(self._bad_limit(choice, first_point(points.bindings, broken)))
-        allowed = allowed & (span >= -_ROUNDING * (np.abs(low) + np.abs(high)))
+        allowed = allowed & (span >= -RANGE_ROUNDING * (np.abs(low) + np.abs(high)))
         bindings = {**points.bindings, CHOICE: np.float64(choice)}
         self._checks(choice, frozenset(bindings)).enforce(
             bindings, allowed, self.structure.describe

@@ -43,7 +43,7 @@ def _results(rule: DecisionRule, points: EvaluationPoints) -> dict[str, Floats]:
     shares = found.shares + np.zeros(options.values.shape)
 
     def mean(values: Floats) -> Floats:
-        return over_shocks(found.chances, values, points)
+        return over_shocks(found.chances, values, points.shape)
 
     order = {name: names.index(name) for name in structure.typed_order[CHOICE]}
     results = {"value": found.values, **{f"p_{name}": mean(shares[n]) for name, n in order.items()}}

@@ -10,7 +10,7 @@ import numpy as np
 
 from dynest.formula.expr import variables_of
 from dynest.solvers.grids.decision_rule import DecisionRule, over_shocks, weighted
-from dynest.solvers.grids.endogenous_grid import EndogenousGridRule, FoldedError
+from dynest.solvers.grids.endogenous_grid import FoldedError, SolvingRule
 from dynest.solvers.grids.grids import Grids
 from dynest.solvers.grids.interpolant import NOTHING, Interpolant, raised
 from dynest.solvers.grids.points import BLOCK_CELLS, EvaluationPoints
@@ -32,7 +32,7 @@ class TimeInvariantStep:
     """Of a rule with one alternative and no values, at the points of its period's interpolant."""
 
     def __init__(
-        self, rule: EndogenousGridRule, points: EvaluationPoints, interpolant: Interpolant
+        self, rule: SolvingRule, points: EvaluationPoints, interpolant: Interpolant
     ) -> None:
         problem, formulas = rule.problem, rule.method.formulas[0]
         self.rule, self.points, self.grid = rule, points, interpolant.grid
@@ -48,7 +48,7 @@ class TimeInvariantStep:
     def of(
         cls, rule: DecisionRule, points: EvaluationPoints, interpolant: Interpolant
     ) -> "TimeInvariantStep | None":
-        if not isinstance(rule, EndogenousGridRule) or rule.with_values:
+        if not isinstance(rule, SolvingRule) or rule.with_values:
             return None
         cells = interpolant.slopes.size * rule.problem.n_shocks * rule.problem.n_events
         return cls(rule, points, interpolant) if cells <= BLOCK_CELLS else None
@@ -67,5 +67,5 @@ class TimeInvariantStep:
         if lacking:
             raise FoldedError
         slopes = weighted(self.means_slope, raised(found[1], -power))
-        slopes = over_shocks(self.chances, slopes, self.points)
+        slopes = over_shocks(self.chances, slopes, self.points.shape)
         return rule, Interpolant(kernels, self.grid, NOTHING, slopes, raised(slopes, -1 / power))
