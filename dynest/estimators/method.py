@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Protocol, get_args, runtime_checkable
 from dynest.arrays import Floats, Table
 from dynest.faults import Fault, listing, refusal
 from dynest.inference.influence import AgentTerms
-from dynest.likelihood.interface import Likelihood
 from dynest.models.build import build_model
 from dynest.models.model import Model
 from dynest.optimize.problem import Criterion
@@ -15,6 +14,7 @@ from dynest.panel.panel import Panel
 from dynest.panel.sampling import Sampling
 from dynest.results import Status
 from dynest.runtime.journal import Journal
+from dynest.solvers.interface import Solver
 from dynest.spec.estimator import Starter
 from dynest.spec.parameters import Parameters
 from dynest.spec.spec import Spec
@@ -42,8 +42,11 @@ class Fit:
     """If the estimates maximize the whole likelihood, in the directions that they are free in."""
     refinement: int = 0
     """Of the rule for normal latent traits that the estimates needed."""
-    likelihood: Likelihood | None = None
-    """The model's, if one is at hand. It can save the fit tests solving and simulating again."""
+    model_scores: Callable[[], AgentTerms] | None = None
+    """Of the whole likelihood at estimates that do not maximize it, in the free parameters. They
+    can save the fit tests simulating at other points."""
+    solver: Solver | None = None
+    """One that has solved the model at the estimates, from which the fit tests can go on."""
 
 
 class SampleCriterion(Criterion, Protocol):

@@ -129,7 +129,7 @@ _SOLVE = f"void({_TRIANGLE}, {_TRIANGLE}, i8, f8[::1], f8[:, ::1])"
 @cache
 def _source(width: int, name: str) -> str:
     if name == "split":
-        return source_of(_split, _enter)
+        return source_of(_split, _enter, _finish)
     helpers = (_row_product, _solve_upper, _product, _advance, _ratio)
     return source_of(_bicgstab, *helpers) + f"WIDTH = {width}\n"
 
@@ -145,6 +145,17 @@ def _enter(
         return stop
     slots[column], columns[np.uint64(stop)], values[np.uint64(stop)] = stop, column, value
     return stop + 1
+
+
+def _finish(triangle: Triangle, start: int, stop: int, scale: float, neighbour: int) -> None:
+    """Scale a row. The entry for the state that a sweep takes just before it goes last, so that the
+    rest of its sum need not wait for that state."""
+    (_, columns, values), last = triangle, np.uint64(stop - 1)
+    for entry in range(np.uint64(start), np.uint64(stop)):
+        if columns[entry] == neighbour:
+            columns[entry], columns[last] = columns[last], columns[entry]
+            values[entry], values[last] = values[last], values[entry]
+        values[entry] *= scale
 
 
 def _split(matrix: Any, orders: Any, diagonal: Floats, lower: Triangle, upper: Triangle) -> None:
@@ -168,10 +179,8 @@ def _split(matrix: Any, orders: Any, diagonal: Floats, lower: Triangle, upper: T
                 else:
                     pivot -= flow
         diagonal[row], scale = pivot, 1 / pivot
-        for entry in range(np.uint64(low), np.uint64(below)):
-            lower[2][entry] *= scale
-        for entry in range(np.uint64(high), np.uint64(above)):
-            upper[2][entry] *= scale
+        _finish(lower, low, below, scale, row - 1)
+        _finish(upper, high, above, scale, row + 1)
     lower[0][len(order)], upper[0][len(order)] = below, above
 
 

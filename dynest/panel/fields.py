@@ -52,13 +52,11 @@ class Fields:
         # A quote that is never closed takes in the added line, and so shows as a lost row.
         *rows, _ = csv_reader(io.StringIO(text.decode() + "\n", newline="\n"), self.separator)
         rows = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
-        columns = {
-            name: self._typed([row[number] for row in rows], name, self.as_words)
-            for number, name in enumerate(self.missing)
-        }
+        by_name = zip(self.missing, zip(*rows, strict=True) if rows else [()] * width, strict=True)
+        columns = {name: self._typed(fields, name, self.as_words) for name, fields in by_name}
         return Frame(columns, len(rows))
 
-    def _typed(self, fields: list[str], name: str, as_words: frozenset[str]) -> Cells:
+    def _typed(self, fields: Sequence[str], name: str, as_words: frozenset[str]) -> Cells:
         cells = Cells.of_words(fields, self.missing[name])
         if name in as_words or not all(map(_NUMBER.fullmatch, words := cells.distinct or [])):
             return cells

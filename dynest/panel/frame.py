@@ -1,6 +1,6 @@
 """A file's table as it was read: each column as numbers, or as its distinct cells."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -39,11 +39,10 @@ class Cells:
         return cls(series.to_numpy(dtype=kind, na_value=np.nan))
 
     @classmethod
-    def of_words(cls, words: Iterable[str], missing: frozenset[str]) -> "Cells":
-        words = list(words)
+    def of_words(cls, words: Sequence[str], missing: frozenset[str]) -> "Cells":
         distinct = [word for word in dict.fromkeys(words) if word not in missing]
         rank = dict.fromkeys(missing, -1) | {word: n for n, word in enumerate(distinct)}
-        return cls(np.array([rank[word] for word in words], dtype=np.int32), distinct)
+        return cls(np.fromiter(map(rank.__getitem__, words), np.int32, len(words)), distinct)
 
     @classmethod
     def stacked(cls, parts: Sequence["Cells"]) -> "Cells":

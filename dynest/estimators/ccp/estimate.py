@@ -1,6 +1,6 @@
 """Run an estimator that starts from conditional choice probabilities."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,6 +20,7 @@ from dynest.estimators.ccp.payoffs import check_normalization, payoff_table
 from dynest.estimators.ccp.pseudo import PseudoLikelihood, QuasiLikelihood
 from dynest.estimators.ccp.separation import runaways
 from dynest.estimators.ccp.setting import CcpSample, Setting
+from dynest.estimators.ccp.solved_model import SolvedModel
 from dynest.estimators.ending import End
 from dynest.estimators.errors import has_enough_units, kind_of_errors
 from dynest.estimators.finer import under_finer_solutions
@@ -28,16 +29,17 @@ from dynest.estimators.quadrature import exact_logliks, search_accurately
 from dynest.estimators.search import Search, is_searching
 from dynest.faults import InputError
 from dynest.inference.influence import AgentTerms
-from dynest.likelihood.interface import Likelihood
 from dynest.models.model import Model
 from dynest.observation.continuous_moves import warn_of_rows_outside
 from dynest.panel.panel import Panel
 from dynest.policy_evaluation.selection import selection_of
 from dynest.results import Status
 from dynest.runtime.journal import Journal
+from dynest.runtime.threads import run_each
 from dynest.spec.spec import Spec
 
 _CUT_SHORT = 1e-3
+_MANY_STATES = 20_000
 
 Criterion = QuasiLikelihood | Distance
 _CRITERIA: dict[str, type[Criterion]] = {
@@ -89,26 +91,37 @@ def estimate_ccp(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
     found = search_accurately(model, search, optimizers, logliks)
     model, end = found.model, found.end
     assert isinstance(found.search.criterion, Criterion)
-    with journal.timing("inference"):
-        fit = _Conclusion(
-            found.search.criterion, end, journal, found.search.parameters.values
-        ).fit()
+    conclusion = _Conclusion(found.search.criterion, end, journal, found.search.parameters.values)
+    fit = _concluded(conclusion, model, panel, journal)
     summary = {**fit.summary, **found.summary}
     if end is not None and end.search.runs and journal.is_read:
         finer = model.finer(fit.values, panel).items()
         changes = {name: partial(_change, spec, panel, fit.values, model, x) for name, x in finer}
         summary |= under_finer_solutions(end, fit.covariance, changes)
-    fit = replace(fit, summary=summary, refinement=model.spec.refinement)
+    return replace(fit, summary=summary, refinement=model.spec.refinement)
+
+
+def _concluded(conclusion: "_Conclusion", model: Model, panel: Panel, journal: Journal) -> Fit:
+    """With the shares that the solved model predicts. A game's come with its equilibrium."""
+    criterion, fits = conclusion.criterion, list[Fit]()
+    # A large model is solved on one thread while another finds the errors. A bootstrap cannot have
+    # a solver beside it, since it clears what all of them remember.
+    is_large = criterion.setting.choice_counts.space.size > _MANY_STATES
+    at_once = is_large and criterion.setting.errors != "bootstrap"
+    if not at_once:
+        with journal.timing("inference"):
+            fits.append(conclusion.fit())
+    solved = None
     if journal.is_read and model.has_likelihood:
-        # The shares that the solved model predicts, exactly. A game's come with its equilibrium.
         with journal.timing("fit_tests"), suppress(InputError):
-            fit = _with_solved_model(fit, model.likelihood(panel))
-    return fit
-
-
-def _with_solved_model(fit: Fit, likelihood: Likelihood) -> Fit:
-    tables = {**fit.tables, **likelihood.fit(fit.values).tables}
-    return replace(fit, tables=tables, likelihood=likelihood)
+            solved = SolvedModel(model.likelihood(panel), conclusion.values)
+            if is_large and type(criterion) is QuasiLikelihood and criterion.setting.is_linear:
+                solved.start_from(criterion.pseudo.evaluation(conclusion.values))
+    tasks: list[Callable[[], None]] = [lambda: fits.append(conclusion.fit())] if at_once else []
+    tasks += [partial(solved.solve, with_scores=at_once)] if solved else []
+    with journal.timing("inference" if at_once else "fit_tests"):
+        run_each(lambda task: task(), tasks)
+    return solved.added_to(fits[0]) if solved else fits[0]
 
 
 def _at_rest(spec: Spec, panel: Panel, model: Model, values: Floats) -> Iterated:

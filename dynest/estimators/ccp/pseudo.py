@@ -250,5 +250,11 @@ class QuasiLikelihood:
         pseudo = self.pseudo
         held, scored, weighted = pseudo.equations(values, directions, pseudo)
         own = held.influence.by_outcome
-        on_logs = pseudo.on_beliefs(pseudo.evaluation(values), scored, -weighted.reshape(own.shape))
-        return Equations(Influence(own + self.sample.fitted.back(on_logs)), held.information)
+        # The scores span no more directions than this stage has parameters.
+        basis = np.linalg.qr(directions[self.setting.columns].T)[0]
+        weights = -(weighted @ basis).reshape(*own.shape[:-1], basis.shape[1])
+        back: Floats | float = 0.0
+        if basis.size:
+            on_logs = pseudo.on_beliefs(pseudo.evaluation(values), scored, weights)
+            back = self.sample.fitted.back(on_logs) @ basis.T
+        return Equations(Influence(own + back), held.information)

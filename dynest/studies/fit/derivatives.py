@@ -14,7 +14,6 @@ import numpy as np
 from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
 from dynest.inference.influence import AgentTerms
-from dynest.likelihood.interface import Likelihood
 from dynest.optimize.roots import whitening_basis
 from dynest.panel.panel import Panel
 from dynest.runtime.journal import Journal
@@ -44,7 +43,7 @@ class Errors:
 
 def by_scores(
     errors: Errors,
-    likelihood: Likelihood,
+    model_scores: Callable[[], AgentTerms],
     cells: list[Cells],
     data: CategorizedSample,
     copies: CategorizedSample,
@@ -58,10 +57,10 @@ def by_scores(
     panel, estimates, agents = errors.panel, errors.estimates, len(errors.terms)
     most = min(_MOST_NOISE * agents, 2 * _MOST_CURVATURE * np.sqrt(agents))
     # No estimator has less error than maximum likelihood, whose trace is the number of directions.
-    if not (likelihood.is_complete and panel.sampling.is_simple) or len(errors.root) > most:
+    if not panel.sampling.is_simple or len(errors.root) > most:
         return None
     try:
-        scores = AgentTerms(likelihood.panel, likelihood.agent_scores(estimates.values)).on(panel)
+        scores = model_scores().on(panel)
     except InfeasibleError:
         return None
     scores = scores @ errors.root[:, estimates.free].T

@@ -10,7 +10,6 @@ from dynest.estimators.method import Fit
 from dynest.faults import Faults, InputError, counted, listing
 from dynest.inference.chi_square import Test
 from dynest.likelihood.fit_table import share_rows
-from dynest.likelihood.panel import DynamicLikelihood
 from dynest.models.build import build_model
 from dynest.moments.blanks import selective_exit
 from dynest.moments.formulas import Timed, panel_reader
@@ -81,10 +80,8 @@ class FitTests:
             text: Grouping(scalar, self.replicates.data) for text, scalar in self.by.items()
         }
         tables = dict[str, Table]()
-        if isinstance(fit.likelihood, DynamicLikelihood) and isinstance(
-            self.replicates, DynamicReplicates
-        ):
-            self.replicates.share(fit.likelihood.solver)
+        if fit.solver and isinstance(self.replicates, DynamicReplicates):
+            self.replicates.share(fit.solver)
         try:
             data = CategorizedSample(self.replicates.data, categories)
             copies = CategorizedSample(
@@ -173,7 +170,7 @@ class FitTests:
         if not influence.terms.any():  # every estimate is on a bound
             return None
         errors = Errors(influence, self.panel, self.parameters.at(fit.values))
-        if fit.likelihood and (found := by_scores(errors, fit.likelihood, cells, data, copies)):
+        if fit.model_scores and (found := by_scores(errors, fit.model_scores, cells, data, copies)):
             return found
         count = 2 * math.ceil(self.copies / _FEWER_FOR_DERIVATIVES / 2)
 
