@@ -5,7 +5,7 @@ The blocks do not depend on the number of threads, and neither does any result.
 
 import ctypes
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,12 +13,13 @@ import numpy as np
 from dynest.arrays import Array, Flags
 from dynest.runtime.threads import blocks, run_each
 
+Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 ROWS_AT_ONCE = 100_000
 
 
-def of_each(pieces: list[slice], function: Callable[[slice], Result]) -> list[Result]:
+def of_each(pieces: Sequence[Piece], function: Callable[[Piece], Result]) -> list[Result]:
     found: list[Any] = [None] * len(pieces)
 
     def work(number: int) -> None:
