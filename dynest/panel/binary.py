@@ -10,7 +10,7 @@ import pandas as pd
 
 from dynest.faults import listing, refusal, suggestion
 from dynest.panel import layout
-from dynest.panel.frame import Cells, Frame
+from dynest.panel.frame import FileCells, Frame
 from dynest.panel.source import DataFile, Request, cell_text, column_names
 
 
@@ -84,10 +84,10 @@ def read_stata(content: bytes, request: Request) -> DataFile:
         set_of = dict(zip(frame.columns, reader._lbllist, strict=True))
 
     @cache
-    def value_labels(name: str) -> Cells | None:
+    def value_labels(name: str) -> FileCells | None:
         if not (words := sets.get(set_of.get(name))) or frame[name].dtype.kind not in "fiu":
             return None
-        return Cells.of_series(frame[name]).mapped(lambda code: words.get(code, code))
+        return FileCells.of_series(frame[name]).mapped(lambda code: words.get(code, code))
 
     return DataFile(
         request.path, Frame.of(frame), np.arange(1, len(frame) + 1), value_labels=value_labels

@@ -14,7 +14,7 @@ from dynest.formula.expr import variable
 from dynest.formula.labels import label_code, number_text
 from dynest.formula.resolve import Scalar, resolve
 from dynest.formula.syntax import mentioned
-from dynest.panel.frame import Cells
+from dynest.panel.frame import FileCells
 from dynest.panel.numbers import MISSING, as_typed, marks_shown, number
 from dynest.panel.panel import Column
 from dynest.panel.source import DataFile, cell_text, folded
@@ -126,7 +126,7 @@ class FileColumns:
         ]
         return words, np.array(blank, dtype=bool)
 
-    def _from_cells(self, name: str, column: Cells) -> Column:
+    def _from_cells(self, name: str, column: FileCells) -> Column:
         position, cells = column.values, column.distinct or []
         words, blank = self._cleaned(name, cells)
         # A workbook's or a Parquet file's own numbers have no marks to doubt.
@@ -207,7 +207,7 @@ class FileColumns:
         return marks_shown({cell_text(cell) for cell in cells if isinstance(cell, str)})
 
     @staticmethod
-    def _text(words: list[str], blank: Flags, cells: Cells, why: str) -> Column:
+    def _text(words: list[str], blank: Flags, cells: FileCells, why: str) -> Column:
         codes = np.where(blank, np.nan, [label_code(word) for word in words])
         present = frozenset(word for word, gone in zip(words, blank, strict=True) if not gone)
         return Column(cells.spread(np.append(codes, np.nan)), present, why)

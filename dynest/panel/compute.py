@@ -6,7 +6,7 @@ log(0), is told apart, so that it is reported instead of passing for missing.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
@@ -37,35 +37,47 @@ def compute(
     if root.op == "variable":
         values = column(root.name)
         return Computed(values, np.isinf(values), lambda _: "an infinite value")
-    count, nodes = len(rows_at(0)), ordered([root])
-    value: dict[Expr, Floats] = {}
-    origin: dict[Expr, Array] = {}  # 1 + the position in `nodes` of what went wrong, or 0
-    for position, expr in enumerate(nodes, start=1):
-        args, faults = [value[a] for a in expr.args], [origin[a] for a in expr.args]
-        if expr.op == "shift":
-            rows = rows_at(int(expr.args[1].value))
-            value[expr] = np.where(rows < 0, np.nan, args[0][rows])
-            origin[expr] = faults[0][rows] * (rows >= 0)
-            continue
-        if expr.op in RUNNING_MEANS:
-            assert panel is not None
-            offset, backwards = int(expr.args[1].value), RUNNING_MEANS[expr.op]
-            value[expr], origin[expr] = panel.running_mean(args[0], offset, backwards), faults[0]
-            continue
-        if args:
-            result = OPERATIONS[expr.op](*args)
-        else:
-            result = column(expr.name) if expr.op == "variable" else expr.value
-        value[expr] = np.broadcast_to(result, count)
-        origin[expr] = _origin(expr.op, position, value[expr], args, faults)
+    nodes = ordered([root])
+
+    def evaluated(keep: bool) -> tuple[dict[Expr, Floats], Array]:
+        count, last_use = len(rows_at(0)), {arg: expr for expr in nodes for arg in expr.args}
+        value: dict[Expr, Floats] = {}
+        origin: dict[Expr, Array] = {}  # 1 + the position in `nodes` of what went wrong, or 0
+        for position, expr in enumerate(nodes, start=1):
+            args, faults = [value[a] for a in expr.args], [origin[a] for a in expr.args]
+            if expr.op == "shift":
+                rows = rows_at(int(expr.args[1].value))
+                value[expr] = np.where(rows < 0, np.nan, args[0][rows])
+                origin[expr] = faults[0][rows] * (rows >= 0)
+            elif expr.op in RUNNING_MEANS:
+                assert panel is not None
+                offset, backwards = int(expr.args[1].value), RUNNING_MEANS[expr.op]
+                value[expr], origin[expr] = (
+                    panel.running_mean(args[0], offset, backwards),
+                    faults[0],
+                )
+            else:
+                if args:
+                    result = OPERATIONS[expr.op](*args)
+                else:
+                    result = column(expr.name) if expr.op == "variable" else expr.value
+                value[expr] = np.broadcast_to(result, count)
+                origin[expr] = _origin(expr.op, position, value[expr], args, faults)
+            for spent in {arg for arg in expr.args if last_use[arg] is expr and not keep}:
+                del value[spent], origin[spent]
+        return value, origin[root]
+
+    found, origin = evaluated(keep=False)
+    values = np.array(found.pop(root))
+    every_value = cache(np.errstate(all="ignore")(lambda: evaluated(keep=True)[0]))
 
     def cause(row: int) -> str:
-        expr = nodes[origin[root][row] - 1]
+        expr = nodes[origin[row] - 1]
         if not expr.args:
             return "an infinite value"
-        return describe_operation(expr.op, [value[arg][row] for arg in expr.args])
+        return describe_operation(expr.op, [every_value()[arg][row] for arg in expr.args])
 
-    return Computed(np.array(value[root]), origin[root] > 0, cause)
+    return Computed(values, origin > 0, cause)
 
 
 def _origin(

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from dynest.panel.blockwise import of_each, release_freed_memory
-from dynest.panel.frame import Cells, Frame, narrowed
+from dynest.panel.frame import FileCells, Frame, narrowed
 from dynest.panel.short_fields import distinct_fields
 
 MOST_SHORT_BYTES = 500_000
@@ -56,13 +56,13 @@ class Fields:
         columns = {name: self._typed(fields, name, self.as_words) for name, fields in by_name}
         return Frame(columns, len(rows))
 
-    def _typed(self, fields: Sequence[str], name: str, as_words: frozenset[str]) -> Cells:
-        cells = Cells.of_words(fields, self.missing[name])
+    def _typed(self, fields: Sequence[str], name: str, as_words: frozenset[str]) -> FileCells:
+        cells = FileCells.of_words(fields, self.missing[name])
         if name in as_words or not all(map(_NUMBER.fullmatch, words := cells.distinct or [])):
             return cells
         if not cells.is_blank.any() and all(map(_WHOLE.fullmatch, words)):
-            return Cells(narrowed(np.array([*map(int, words)], dtype=np.int64))[cells.values])
-        return Cells(cells.spread(np.array([*map(float, words), np.nan])))
+            return FileCells(narrowed(np.array([*map(int, words)], dtype=np.int64))[cells.values])
+        return FileCells(cells.spread(np.array([*map(float, words), np.nan])))
 
     def _long(self, content: bytes, pieces: Sequence[slice]) -> Frame:
         """pandas holds all of a text's fields at once, and works on one thread. Where a column is
@@ -82,7 +82,7 @@ class Fields:
                 break
         size = sum(map(len, parts))
         columns = {
-            name: Cells.stacked([x.columns.pop(name) for x in parts]) for name in self.missing
+            name: FileCells.stacked([x.columns.pop(name) for x in parts]) for name in self.missing
         }
         release_freed_memory()
         return Frame(columns, size)
@@ -98,7 +98,7 @@ class Fields:
             if count > _MOST_DISTINCT * size * len(self.missing):
                 return None
             cells = self._typed(words, name, as_words)
-            columns[name] = Cells(narrowed(cells.values).take(fields.values), cells.distinct)
+            columns[name] = FileCells(narrowed(cells.values).take(fields.values), cells.distinct)
         return Frame(columns, size)
 
     def _by_pandas(self, text: bytes, as_words: frozenset[str]) -> Frame:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Cells:
+class FileCells:
     """Numbers of any type, with NaN for a blank. Or positions among the `distinct` cells, which
     are in the order of their first rows, with -1 for a blank."""
 
@@ -22,7 +22,7 @@ class Cells:
     distinct: list[Any] | None = None
 
     @classmethod
-    def of_series(cls, series: "pd.Series") -> "Cells":
+    def of_series(cls, series: "pd.Series") -> "FileCells":
         import pandas as pd
 
         if not pd.api.types.is_numeric_dtype(series):
@@ -39,13 +39,13 @@ class Cells:
         return cls(series.to_numpy(dtype=kind, na_value=np.nan))
 
     @classmethod
-    def of_words(cls, words: Sequence[str], missing: frozenset[str]) -> "Cells":
+    def of_words(cls, words: Sequence[str], missing: frozenset[str]) -> "FileCells":
         distinct = [word for word in dict.fromkeys(words) if word not in missing]
         rank = dict.fromkeys(missing, -1) | {word: n for n, word in enumerate(distinct)}
         return cls(np.fromiter(map(rank.__getitem__, words), np.int32, len(words)), distinct)
 
     @classmethod
-    def stacked(cls, parts: Sequence["Cells"]) -> "Cells":
+    def stacked(cls, parts: Sequence["FileCells"]) -> "FileCells":
         """All are of numbers, or none."""
         if parts[0].distinct is None:
             return cls(np.concatenate([part.values for part in parts]))
@@ -60,7 +60,7 @@ class Cells:
     def is_blank(self) -> Flags:
         return np.isnan(self.values) if self.distinct is None else self.values < 0
 
-    def listed(self) -> "Cells":
+    def listed(self) -> "FileCells":
         """With distinct cells, even if they are numbers."""
         if self.distinct is not None:
             return self
@@ -72,7 +72,7 @@ class Cells:
         order = np.argsort(first[distinct == distinct])  # NaN is last, and stays -1
         position, distinct = np.append(np.argsort(order), -1)[position], distinct[order]
         lengths = np.diff(heads, append=len(self.values))
-        return Cells(np.repeat(narrowed(position), lengths), distinct.tolist())
+        return FileCells(np.repeat(narrowed(position), lengths), distinct.tolist())
 
     def spread(self, table: Array) -> Array:
         """By row, from an entry for each distinct cell and a last one for the blanks."""
@@ -83,20 +83,20 @@ class Cells:
             return self.values
         return joined(len(self.values), lambda rows: self.values[rows].astype(np.float64))
 
-    def mapped(self, function: Callable[[Any], Any]) -> "Cells":
+    def mapped(self, function: Callable[[Any], Any]) -> "FileCells":
         """With each cell replaced by the function's value."""
         own = self.listed()
-        return Cells(own.values, [function(cell) for cell in own.distinct or ()])
+        return FileCells(own.values, [function(cell) for cell in own.distinct or ()])
 
-    def only(self, kept: Flags | slice) -> "Cells":
+    def only(self, kept: Flags | slice) -> "FileCells":
         if self.distinct is None:
-            return Cells(self.values[kept])
+            return FileCells(self.values[kept])
         positions = self.values[kept]
         used, first = np.unique(positions, return_index=True)
         used = used[np.argsort(first)]
         used, rank = used[used >= 0], np.full(len(self.distinct) + 1, -1)
         rank[used] = np.arange(len(used))
-        return Cells(narrowed(rank)[positions], [self.distinct[n] for n in used.tolist()])
+        return FileCells(narrowed(rank)[positions], [self.distinct[n] for n in used.tolist()])
 
     def cell(self, row: int) -> Any:
         """Empty text for a blank."""
@@ -108,12 +108,12 @@ class Cells:
 
 @dataclass(frozen=True)
 class Frame:
-    columns: dict[str, Cells]
+    columns: dict[str, FileCells]
     size: int
 
     @classmethod
     def of(cls, table: "pd.DataFrame") -> "Frame":
-        return cls({name: Cells.of_series(table[name]) for name in table.columns}, len(table))
+        return cls({name: FileCells.of_series(table[name]) for name in table.columns}, len(table))
 
     def __len__(self) -> int:
         return self.size
@@ -121,7 +121,7 @@ class Frame:
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
-    def __getitem__(self, name: str) -> Cells:
+    def __getitem__(self, name: str) -> FileCells:
         return self.columns[name]
 
     def only(self, kept: Flags) -> "Frame":

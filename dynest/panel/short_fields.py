@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dynest.arrays import Array, Ints
-from dynest.panel.frame import Cells, narrowed
+from dynest.panel.frame import FileCells, narrowed
 
 _MOST_BYTES = 24
 _MASKS = np.array([2 ** (8 * count) - 1 for count in range(9)], dtype=np.uint64)
 
 
-def distinct_fields(text: bytes, separator: str, width: int) -> Iterator[Cells] | None:
+def distinct_fields(text: bytes, separator: str, width: int) -> Iterator[FileCells] | None:
     """By column, with leading spaces kept. None unless each line has `width` short fields."""
     if b'"' in text or separator == " " or not separator.isascii():
         return None
@@ -32,7 +32,7 @@ def distinct_fields(text: bytes, separator: str, width: int) -> Iterator[Cells] 
     return (_column(text, eights, starts[n::width], lengths[n::width]) for n in range(width))
 
 
-def _column(text: bytes, eights: Array, starts: Ints, lengths: Ints) -> Cells:
+def _column(text: bytes, eights: Array, starts: Ints, lengths: Ints) -> FileCells:
     import pandas as pd
 
     position, keys = pd.factorize(eights[starts] & _MASKS.take(lengths, mode="clip"))
@@ -42,4 +42,4 @@ def _column(text: bytes, eights: Array, starts: Ints, lengths: Ints) -> Cells:
     rows = np.empty(len(keys), dtype=np.int64)
     rows[position] = np.arange(len(position))
     spans = zip(starts[rows].tolist(), lengths[rows].tolist(), strict=True)
-    return Cells(narrowed(position), [text[at : at + size].decode() for at, size in spans])
+    return FileCells(narrowed(position), [text[at : at + size].decode() for at, size in spans])

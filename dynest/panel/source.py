@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dynest.arrays import Ints
 from dynest.faults import Place, refusal
-from dynest.panel.frame import Cells, Frame
+from dynest.panel.frame import FileCells, Frame
 from dynest.spec.data import DataSection
 
 _WORD_BREAK = re.compile(r"[\s_.\-]+")
@@ -25,7 +25,7 @@ class DataFile:
     lines: Ints
     digest: str = ""
     separator: str | None = None
-    value_labels: Callable[[str], Cells | None] = lambda _: None
+    value_labels: Callable[[str], FileCells | None] = lambda _: None
     """A column's codes as the words that the file gives them."""
     warnings: tuple[str, ...] = ()
 

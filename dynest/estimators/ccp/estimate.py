@@ -20,7 +20,7 @@ from dynest.estimators.ccp.payoffs import check_normalization, payoff_table
 from dynest.estimators.ccp.pseudo import PseudoLikelihood, QuasiLikelihood
 from dynest.estimators.ccp.separation import runaways
 from dynest.estimators.ccp.setting import CcpSample, Setting
-from dynest.estimators.ccp.solved_model import SolvedModel
+from dynest.estimators.ccp.solved_model import ModelAtEstimates
 from dynest.estimators.ending import End
 from dynest.estimators.errors import has_enough_units, kind_of_errors
 from dynest.estimators.finer import under_finer_solutions
@@ -114,7 +114,7 @@ def _concluded(conclusion: "_Conclusion", model: Model, panel: Panel, journal: J
     solved = None
     if journal.is_read and model.has_likelihood:
         with journal.timing("fit_tests"), suppress(InputError):
-            solved = SolvedModel(model.likelihood(panel), conclusion.values)
+            solved = ModelAtEstimates(model.likelihood(panel), conclusion.values)
             if is_large and type(criterion) is QuasiLikelihood and criterion.setting.is_linear:
                 solved.start_from(criterion.pseudo.evaluation(conclusion.values))
     tasks: list[Callable[[], None]] = [lambda: fits.append(conclusion.fit())] if at_once else []

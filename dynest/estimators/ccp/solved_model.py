@@ -15,7 +15,7 @@ from dynest.likelihood.panel import DynamicLikelihood
 from dynest.policy_evaluation.evaluation import PolicyEvaluation
 
 
-class SolvedModel:
+class ModelAtEstimates:
     def __init__(self, likelihood: Likelihood, values: Floats) -> None:
         self.likelihood, self.values = likelihood, values
         self.solver = likelihood.solver if isinstance(likelihood, DynamicLikelihood) else None
