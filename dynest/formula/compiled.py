@@ -5,6 +5,7 @@ exactly 0. Only exponentials, logarithms and powers differ. They are polynomials
 1e-14, unless a formula compares or rounds them.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -20,13 +21,13 @@ from dynest.formula.emit import (
 )
 from dynest.formula.emit_logs import LOG_PRELUDE, emit_log
 from dynest.formula.evaluate import Bindings, Program
-from dynest.formula.expr import Expr, ordered
+from dynest.formula.expr import ONE, Expr, apply, ordered
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import load_kernel
 
 MOST_STEPS = 1500
 """More would take numba longer than they save."""
-_TILE = 128
+_TILE, _HIGHEST_POWER = 128, 5
 _ELEMENTARY = {"exp": "fast_exp", "log": "fast_log", "pow": "fast_power"}
 _HELPER = (
     "@numba.extending.register_jitable("
@@ -39,7 +40,8 @@ class CompiledProgram:
     """The variables in `varying` are arrays. Parts that use none of them are worked out beforehand,
     in a `table`. They may differ between its rows if they use the variables `by_row`.
 
-    The steps in `cut` lead to a comparison or a rounding, and so call the C library.
+    The steps in `cut` lead to a comparison or a rounding, and so call the C library. Equal
+    outputs share a row of the result, except that the first `kept` are its first rows.
     """
 
     def __init__(
@@ -49,8 +51,12 @@ class CompiledProgram:
         by_row: frozenset[str],
         cut: Iterable[Expr],
         journal: Journal,
+        kept: int = 0,
     ) -> None:
-        self._outputs = list(dict.fromkeys(outputs))
+        self._outputs = [
+            *outputs[:kept],
+            *(x for x in dict.fromkeys(outputs) if x not in outputs[:kept]),
+        ]
         self.positions = [self._outputs.index(each) for each in outputs]
         """Of the outputs among the result's rows."""
         self._nodes = ordered(outputs, lambda expr: varying.isdisjoint(expr.variables))
@@ -116,9 +122,54 @@ class CompiledProgram:
         return elementary_source() + "\n".join(lines)
 
     def _operation(self, expr: Expr, target: str, args: list[str]) -> list[str]:
-        if expr.op in _ELEMENTARY and expr not in self._exact:
-            return [f"{target} = {_ELEMENTARY[expr.op]}({', '.join(args)})"]
-        return emit_operation(expr.op, target, args)
+        if expr.op not in _ELEMENTARY or expr in self._exact:
+            return emit_operation(expr.op, target, args)
+        if (
+            expr.op == "pow"
+            and (last := expr.args[1]).op == "constant"
+            and is_half_power(last.value)
+        ):
+            return [f"{target} = {_half_power(args[0], last.value)}"]
+        return [f"{target} = {_ELEMENTARY[expr.op]}({', '.join(args)})"]
+
+
+def is_half_power(exponent: float) -> bool:
+    """Whether a few products and a root give it, as with the usual degrees of risk aversion."""
+    return 0 < abs(exponent) <= _HIGHEST_POWER and (2 * exponent).is_integer()
+
+
+def _half_power(base: str, exponent: float) -> str:
+    whole, half = divmod(abs(exponent), 1)
+    # Adding 0 makes a root of minus zero positive.
+    base = f"({base} + 0.0)" if half else base
+    text = " * ".join([base] * int(whole) + [f"np.sqrt{base}"] * bool(half))
+    return text if exponent > 0 else f"1.0 / ({text})"
+
+
+def below(one: Expr | float, other: Expr | float) -> Expr:
+    """1 or 0, and 0 if either is undefined."""
+    return apply("is_below", one, other)
+
+
+def at_most(one: Expr | float, other: Expr | float) -> Expr:
+    return apply("is_at_most", one, other)
+
+
+def is_finite(expr: Expr) -> Expr:
+    return below(apply("abs", expr), math.inf)
+
+
+def either(test: Expr, chosen: Expr | float, otherwise: Expr | float) -> Expr:
+    """`chosen` where the test is positive."""
+    return apply("if_positive", test, chosen, otherwise)
+
+
+def all_of(tests: Iterable[Expr]) -> Expr:
+    """1 where every test is positive, and else 0."""
+    found = ONE
+    for test in dict.fromkeys(tests):
+        found = either(test, found, 0)
+    return found
 
 
 def can_compile(outputs: Sequence[Expr], varying: frozenset[str]) -> bool:

@@ -40,6 +40,9 @@ _TEMPLATES = {
     **{name: f"np.{name}({{0}})" for name in ("exp", "log", "sqrt", "abs", "floor", "ceil")},
     "logistic": "1.0 / (1.0 + np.exp(-{0}))",
     "normcdf": f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})",
+    "is_below": "pick({0} < {1}, 1.0, 0.0)",
+    "is_at_most": "pick({0} <= {1}, 1.0, 0.0)",
+    "if_positive": "pick({0} > 0.0, {1}, {2})",
     "is_missing": "pick({0} != {0}, 1.0, 0.0)",
     "not": "pick({0} != {0}, math.nan, pick({0} == 0.0, 1.0, 0.0))",
     "where": "pick({0} != {0}, math.nan, pick({0} != 0.0, {1}, {2}))",
@@ -117,10 +120,15 @@ def _exp(target: str, argument: str) -> list[str]:
 
 
 def _horner(coefficients: list[float], x: str) -> str:
-    text = repr(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        text = f"({coefficient!r} + {x} * {text})"
-    return text
+    """Even and odd powers make two chains, which the processor works on side by side."""
+
+    def chain(own: list[float]) -> str:
+        text = repr(own[-1])
+        for coefficient in reversed(own[:-1]):
+            text = f"({coefficient!r} + ({x} * {x}) * {text})"
+        return text
+
+    return f"({chain(coefficients[::2])} + {x} * {chain(coefficients[1::2])})"
 
 
 @cache

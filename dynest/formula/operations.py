@@ -120,6 +120,10 @@ OPERATIONS: dict[str, Callable[..., Numbers]] = {
     # A row that is not known is the last, where every column holds NaN.
     "row": lambda row: np.where(row == row, row, -1).astype(np.intp),
     "take": lambda row, column: column.take(row, mode="wrap"),
+    # These three take NaN for false, which spares a compiled loop most of its work.
+    "is_below": lambda one, other: np.less(one, other).astype(np.float64),
+    "is_at_most": lambda one, other: np.less_equal(one, other).astype(np.float64),
+    "if_positive": lambda test, chosen, otherwise: np.where(test > 0, chosen, otherwise),
     "is_missing": lambda values: np.isnan(values).astype(np.float64),
     "norminv": special.ndtri,
     "norminv_exp": special.ndtri_exp,

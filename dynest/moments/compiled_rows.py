@@ -16,7 +16,7 @@ import numpy as np
 
 from dynest.arrays import Floats, Ints
 from dynest.formula.calculus import cut_arguments
-from dynest.formula.compiled import CompiledProgram, can_compile
+from dynest.formula.compiled import CompiledProgram, all_of, at_most, can_compile, either, is_finite
 from dynest.formula.emit import PRELUDE, indented
 from dynest.formula.expr import (
     UNDEFINED,
@@ -24,23 +24,24 @@ from dynest.formula.expr import (
     Expr,
     apply,
     ordered,
-    product,
     variables_of,
 )
 from dynest.moments.blocks import CELL_TOLERANCE, Block
 from dynest.moments.iterative import Iterative
 from dynest.moments.statistics import Linear
 from dynest.runtime.journal import Journal
-from dynest.runtime.kernels import load_kernel
+from dynest.runtime.kernels import load_kernel, source_of
 from dynest.runtime.threads import blocks, run_each
 
 WORTH_COMPILING = 150_000
 """Rows of all copies together."""
-_CHUNK_ROWS = 8192
+_CHUNK_ROWS = 8008
+"""No power of two, at which the rows of a table would compete for one place in the cache."""
 _FEW_VALUES, _MOST_MARKS, _MOST_PRODUCTS = 8, 2000, 400
 _ROWS_A_SUM = 256
 """Longer running sums would round a constant into a variable."""
 _SIGNATURE = "void(float64[:, ::1], float64[::1], float64[::1], float64[::1])"
+_SORT = "void(float64[:, ::1], int64[::1], float64[::1], float64[:, ::1], int64[::1])"
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class CompiledRows:
         *starts, self._size = np.cumsum([0, *sizes]).tolist()
         self._starts = dict(zip(self.taken, starts, strict=True))
         self._add = load_kernel(self._source(), _SIGNATURE, journal)
+        if not all(own.pairs for own in self.taken.values()):
+            self._sort = load_kernel(source_of(_sort_by_mark), _SORT, journal)
 
     def _source(self) -> str:
         lines = ["j = np.uint64(i)", "w0 = weights[j]"]
@@ -149,15 +152,10 @@ class CompiledRows:
 
     def _by_cell(self, own: _Marked, table: Floats, weights: Floats) -> list[Floats]:
         """Each cell's weights and columns, on (row of those, row)."""
-        marks = table[self._row[own.mark]].astype(np.int16)
-        order = np.argsort(marks, kind="stable")
-        ends = np.searchsorted(marks[order], np.arange(own.count + 1, dtype=np.int16))
-        found = np.empty((len(own.columns) + 1, len(order)))
-        for row, x in zip(
-            found, (weights, *(table[self._row[x]] for x in own.columns)), strict=True
-        ):
-            x.take(order, out=row, mode="clip")
-        return [found[:, ends[mark] : ends[mark + 1]] for mark in own.marks]
+        lines = np.array([self._row[x] for x in (own.mark, *own.columns)])
+        found, ends = np.empty((len(lines), len(weights))), np.zeros(own.count + 1, np.int64)
+        self._sort(table, lines, weights, found, ends)
+        return [found[:, ends[mark - 1] : ends[mark]] for mark in own.marks]
 
     def _of_products(self, position: int, total: Floats) -> list[Floats]:
         own, start = self.taken[position], self._starts[position]
@@ -171,6 +169,22 @@ class CompiledRows:
             cast(Linear, block.entry.statistic).from_products(each, np.float64(inf))
             for block, each in zip(own.group, products, strict=True)
         ]
+
+
+def _sort_by_mark(table: Floats, lines: Ints, weights: Floats, found: Floats, ends: Ints) -> None:
+    """A counting sort. The first of the table's `lines` has the marks, in whose place `found` gets
+    the weights. numba compiles it from this text."""
+    marks = table[lines[0]]
+    for mark in marks:
+        ends[np.uint64(np.int64(mark) + 1)] += 1
+    for n in range(1, len(ends)):
+        ends[n] += ends[n - 1]
+    for row in range(len(marks)):
+        own = np.uint64(np.int64(marks[row]))
+        at = np.uint64(ends[own])
+        found[0, at], ends[own] = weights[row], ends[own] + 1
+        for n in range(1, len(lines)):
+            found[n, at] = table[np.uint64(lines[n]), row]
 
 
 def _of_rows(block: Block, rows: Floats, smooth: bool) -> Floats:
@@ -189,9 +203,8 @@ def _marked(group: list[Block]) -> _Marked | None:
         if (count := count * size) > _MOST_MARKS:
             return None
         mark, marks = mark * size + rank, marks * size + ranks
-    finite = (apply("lt", apply("abs", x), inf) for x in dict.fromkeys(values))
-    mark = (mark + 1) * product([apply("ne", where, 0), *finite])
-    return _Marked(group, apply("where", apply("is_missing", mark), 0, mark), marks + 1, count + 1)
+    tests = [apply("abs", where), mark + 1, *map(is_finite, values)]
+    return _Marked(group, either(all_of(tests), mark + 1, 0), marks + 1, count + 1)
 
 
 def _rank(by: Expr, cells: Floats) -> tuple[Expr, Ints, int]:
@@ -199,15 +212,15 @@ def _rank(by: Expr, cells: Floats) -> tuple[Expr, Ints, int]:
     many numbers there are."""
 
     def is_near(value: Expr | float) -> Expr:
-        return apply("le", apply("abs", by - value), CELL_TOLERANCE)
+        return at_most(apply("abs", by - value), CELL_TOLERANCE)
 
     distinct, ranks = np.unique(cells, return_inverse=True)
     if len(distinct) > _FEW_VALUES and not (cells % 1).any() and np.ptp(cells) < _MOST_MARKS:
         low, high, whole = distinct[0], distinct[-1], apply("floor", by + 0.5)
-        inside = is_near(whole) * apply("ge", whole, low) * apply("le", whole, high)
-        rank = apply("where", inside, whole - low, UNDEFINED)
+        inside = all_of([is_near(whole), at_most(low, whole), at_most(whole, high)])
+        rank = either(inside, whole - low, UNDEFINED)
         return rank, (cells - low).astype(np.int64), int(high - low) + 1
     rank = UNDEFINED
     for number, value in enumerate(distinct[:_MOST_MARKS]):
-        rank = apply("where", is_near(value), number, rank)
+        rank = either(is_near(value), number, rank)
     return rank, ranks, len(distinct)

@@ -48,7 +48,8 @@ class Quantiles:
             low, rising = ranks.astype(np.int64), np.sort(values)
             high = np.minimum(low + 1, len(values) - 1)
             return rising[low] + (ranks - low) * (rising[high] - rising[low])
-        order = np.argsort(values)
+        is_sorted = (values[1:] >= values[:-1]).all()
+        order = np.arange(len(values)) if is_sorted else np.argsort(values)
         order = order[weights[order] != 0]
         below = np.cumsum(weights[order]) - weights[order]
         return np.interp(np.array(self.at) * below[-1], below, values[order])

@@ -14,16 +14,20 @@ from dynest.arrays import Floats
 from dynest.faults import Fault, Faults, counted, listing
 from dynest.moments.blocks import Block, Selection, expand, fit, influence, select, usable_rows
 from dynest.moments.entries import MomentEntry
-from dynest.moments.iterative import Binary, Iterative, bandwidth_for
+from dynest.moments.iterative import Binary, Iterative, Quantiles, bandwidth_for
 from dynest.moments.scored import ScoredProducts, ScoredRows
 from dynest.moments.statistics import Bilinear, Expansion, Ols, collinear_regressors
 from dynest.moments.system import System
 from dynest.numerics.grouping import group_rows
 from dynest.runtime.journal import Journal
 from dynest.runtime.memory import require_memory
+from dynest.runtime.threads import run_each
 from dynest.simulation.samples import PanelRows
 
 MOST_CELLS = 2000
+
+_WORTH_THREADS = 20_000
+"""Rows."""
 
 
 class DataMoments:
@@ -151,12 +155,20 @@ class DataMoments:
 
     def resampled(self, counts: Floats) -> Floats:
         """(resample, moment), where `counts` says how often each resample holds each agent."""
-        return np.hstack(
-            [self._resampled(*item, counts * self.weights) for item in self._selections.items()]
-        )
+        weights, found = counts * self.weights, dict[Block, Floats]()
+
+        def work(block: Block) -> None:
+            found[block] = self._resampled(block, self._selections[block], weights)
+
+        run_each(work, list(self._selections), len(self.data.panel) >= _WORTH_THREADS)
+        return np.hstack([found[block] for block in self._selections])
 
     def _resampled(self, block: Block, selection: Selection, weights: Floats) -> Floats:
         statistic, size = block.entry.statistic, len(selection.rows)
+        if isinstance(statistic, Quantiles):  # sorted once for all resamples
+            order = np.argsort(selection.rows[1])
+            parts = (selection.weights[order], selection.unit[order])
+            selection = Selection(selection.rows.take(order, axis=1), *parts)
         if isinstance(statistic, Iterative):
             return np.array([self._fit(block, selection, each) for each in weights])
         agents, position = np.unique(selection.unit, return_inverse=True)

@@ -6,6 +6,7 @@ moves (McFadden, 1989).
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -21,8 +22,10 @@ from dynest.moments.entries import MomentEntry
 from dynest.moments.iterative import Binary
 from dynest.moments.observed import DataMoments
 from dynest.moments.rows import RowMoments
+from dynest.moments.statistics import Expansion
 from dynest.runtime.journal import Journal
-from dynest.simulation.samples import BranchSample, Copies, Replicates
+from dynest.runtime.threads import run_each
+from dynest.simulation.samples import BranchSample, Copies, Replicates, Rows
 from dynest.spec.estimator import Smoothing
 
 _AGENTS_A_MOMENT = 200
@@ -106,22 +109,27 @@ class SimulatedMoments:
         data, units = self.data, len(self.data.weights)
         count = int(np.clip(-(-_AGENTS_A_MOMENT * len(of_copies) // units), 2, _MOST_SAMPLES))
         pooled = self.replicates.replicate(values, count, self.names)
-        expansions = {}
-        for group in data.groups:
+        expansions: dict[Block, Expansion] = {}
+        is_large = count * len(data.data.panel) >= compiled_rows.WORTH_COMPILING
+
+        def expand_all(group: list[Block]) -> None:
             for block, selection in zip(group, select(group, pooled), strict=True):
                 weights = selection.weights * data.weights[selection.unit]
                 if np.isfinite(moments := fit(block, selection, weights, np.inf, False)).all():
                     expansions[block] = expand(block, selection, weights, moments, False)
+
+        def by_agent(sample: Rows, found: dict[Block, Floats], group: list[Block]) -> None:
+            for block, selection in zip(group, select(group, sample), strict=True):
+                found[block] = np.zeros((len(block.entry.parts), units))
+                if block in expansions:
+                    found[block] = influence(expansions[block], selection, units)
+
+        run_each(expand_all, data.groups, is_large)
         covariance = np.zeros((len(of_copies), len(of_copies)))
         for sample in pooled.each_copy():
-            by_agent = [
-                influence(expansions[block], selection, units)
-                if block in expansions
-                else np.zeros((len(block.entry.parts), units))
-                for group in data.groups
-                for block, selection in zip(group, select(group, sample), strict=True)
-            ]
-            gaps = np.vstack(by_agent) * data.weights - of_copies
+            found: dict[Block, Floats] = {}
+            run_each(partial(by_agent, sample, found), data.groups, is_large)
+            gaps = np.vstack([found[block] for block in data.blocks]) * data.weights - of_copies
             covariance += data.sampling.as_simple.covariance(data.terms(gaps)) / count
         return covariance
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from dynest.arrays import Flags, Ints
 
+_MOST_KEPT = 2_000_000
+"""Steps times agents."""
+
 
 @dataclass(frozen=True)
 class TimeStep:
@@ -18,6 +21,11 @@ class TimeStep:
     period: Ints
     present: Flags
     entering: Flags
+
+    @cached_property
+    def agents(self) -> Ints:
+        """Those who are present."""
+        return np.flatnonzero(self.present)
 
 
 class Calendar:
@@ -52,6 +60,14 @@ class Calendar:
         return int((self.last - self._start)[self.last >= self.first].max()) + 1
 
     def __iter__(self) -> Iterator[TimeStep]:
+        return iter(self._kept) if self._kept is not None else self._steps()
+
+    @cached_property
+    def _kept(self) -> list[TimeStep] | None:
+        """An estimator's copies go through the same steps hundreds of times."""
+        return list(self._steps()) if len(self) * len(self.first) <= _MOST_KEPT else None
+
+    def _steps(self) -> Iterator[TimeStep]:
         for age in range(len(self)):
             period = self._start + age
             number = int(period[0]) if self.finite else age

@@ -1,6 +1,7 @@
 """Copies of a panel from a model with continuous states."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +17,13 @@ from dynest.simulation.calendar import Calendar
 from dynest.simulation.continuous_arcs import ContinuousArcs
 from dynest.simulation.distribution import Links
 from dynest.simulation.replicates import ArcsAt, DynamicReplicates
-from dynest.simulation.simulator import Simulator
+from dynest.simulation.samples import Copies
+from dynest.simulation.simulator import WORTH_COMPILING, Simulator
 from dynest.solvers.interface import Policy, Solver
+from dynest.spec.estimator import Smoothing
 from dynest.spec.names import CHOICE, CONTROL, Point
+
+_MOST_ROWS_A_THREAD = 1_000_000
 
 
 class ContinuousReplicates(DynamicReplicates):
@@ -29,6 +34,13 @@ class ContinuousReplicates(DynamicReplicates):
         self.latest = solution = self.solver.solve(point)
         policy = solution.policy(self.last.max())
         return self.compiler(self.solver, policy) if self.compiler else policy
+
+    def copies(self, count: int, smoothing: Smoothing, names: frozenset[str], reach: int) -> Copies:
+        found = super().copies(count, smoothing, names, reach)
+        # Few rows would only wait for the interpreter, and very many would fill the memory.
+        is_middling = WORTH_COMPILING <= count * self.calendar.n_slots <= _MOST_ROWS_A_THREAD
+        is_plain = found.smoothing == "none" and not self.structure.reports
+        return replace(found, is_stateless=bool(self.compiler) and is_plain and is_middling)
 
     @cached_property
     def _moved(self) -> frozenset[str]:

@@ -10,6 +10,7 @@ from dynest.formula.evaluate import Bindings, Program, cause_of_undefined
 from dynest.formula.operations import Numbers
 from dynest.runtime.streams import Draws
 from dynest.shocks.correlated import from_draws
+from dynest.shocks.family import Draw
 from dynest.simulation.calendar import TimeStep
 from dynest.spec.names import CHOICE, CONTROL, draw_key
 from dynest.statespace.laws import LawsOfMotion
@@ -50,11 +51,10 @@ class Recorder:
         structure, flat = self.structure, iter(np.ravel(setting) for setting in settings)
 
         def shocks(player: Player) -> Floats:
-            stream = ("taste", player.name) if player.name else ("taste",)
             return structure.family.shocks(
                 [next(flat) for _ in player.family_settings],
                 [each.name for each in player.alternatives],
-                lambda kind, name: draws(kind, time.number, *stream, name)[agents],
+                taste_draws(draws, time, agents, player.name),
             )
 
         if not structure.players:
@@ -79,6 +79,11 @@ class Recorder:
                 raise undefined_outcome(self.structure, outcome, first_point(bindings, undefined))
             record[outcome.variable.name] = np.where(when != 0, value, np.nan)
         return record
+
+
+def taste_draws(draws: Draws, time: TimeStep, agents: Ints | slice, player: str | None) -> Draw:
+    stream = ("taste", player) if player else ("taste",)
+    return lambda kind, name: draws(kind, time.number, *stream, name)[agents]
 
 
 def undefined_outcome(

@@ -142,6 +142,8 @@ class Copies:
     """Whether weights and variables move smoothly with the parameters."""
     moving: frozenset[str]
     """The variables whose values, and not only weights, move with the parameters."""
+    is_stateless: bool = False
+    """Whether threads may, and should, each simulate at their own parameter values."""
 
 
 @dataclass(frozen=True)

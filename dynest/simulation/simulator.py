@@ -5,7 +5,6 @@ a change to the model or to the number of agents leaves the other draws as they 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
 from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
@@ -16,9 +15,10 @@ from dynest.formula.operations import Numbers
 from dynest.runtime.journal import Report, report_nothing
 from dynest.runtime.streams import Draws
 from dynest.runtime.threads import run_each
+from dynest.shocks.family import Draw
 from dynest.simulation.calendar import Calendar, TimeStep
 from dynest.simulation.misreporting import Reporter
-from dynest.simulation.recorder import Recorder
+from dynest.simulation.recorder import Recorder, taste_draws
 from dynest.solvers.interface import ChoiceValues, Policy
 from dynest.spec.names import CHOICE, CONTROL, PERIOD, Point
 from dynest.statespace.laws import LawsOfMotion
@@ -41,7 +41,7 @@ class TakesPeriods(Protocol):
         codes: Floats,
         bindings: Bindings,
         uniforms: Mapping[str, Floats],
-        tastes: Callable[[list[Numbers]], Floats],
+        tastes: Draw,
     ) -> tuple[Floats, dict[str, Numbers], dict[str, Numbers]] | None:
         """The next codes, what happened by key, and all that can be recorded by name. None if it
         cannot, or if anything is undefined. `bindings` hold the states and the normal draws."""
@@ -124,7 +124,7 @@ class AgentStep:
     def __init__(self, simulator: Simulator, point: Point, time: TimeStep) -> None:
         self.structure, self.recorder = simulator.structure, simulator.recorder
         self.draws, self.time = simulator.draws, time
-        self.present = np.flatnonzero(time.present)
+        self.present = time.agents
         self.agents = slice(None) if len(self.present) == len(time.present) else self.present
         period = time.period[self.agents].astype(np.float64)
         self.bindings: dict[str, Numbers] = {**point, PERIOD: period}
@@ -214,7 +214,7 @@ class _WholeStep(AgentStep):
         for key in (*(own.key for own in structure.normal_events), *structure.innovations):
             known[key] = self.innovation(key)
         uniforms = {x.key: self.uniforms(x.key) for x in (*structure.offers, *structure.events)}
-        tastes = partial(self.recorder.tastes, draws=self.draws, time=self.time, agents=self.agents)
+        tastes = taste_draws(self.draws, self.time, self.agents, None)
         whole = cast(TakesPeriods, policy)
         if (found := whole.take_period(self.time.layer, codes, known, uniforms, tastes)) is None:
             return super().take(policy, positions)

@@ -7,6 +7,7 @@ parameters for m it is indirect inference (Gourieroux, Monfort and Renault, 1993
 """
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 
@@ -58,7 +59,10 @@ class MomentCriterion:
         else:
             self.precision = Precision(1e-6 * count, 1e-4 * count)
         self._differences = FiniteDifferences(
-            parameters, self.sds * coarseness**0.5, not simulated.is_smooth
+            parameters,
+            self.sds * coarseness**0.5,
+            not simulated.is_smooth,
+            simulated.copies.is_stateless,
         )
         self._latest: tuple[Floats, Floats] | None = None
 
@@ -108,7 +112,8 @@ class MomentCriterion:
         else:
             moments = self.moments(values)
             near = self.value(values) < _NEAR * np.trace(self._noise)
-            jacobian = self._differences(self.moments, values, moments, near)
+            at = partial(self.simulated.engine.moments, weights=self.agent_weights)
+            jacobian = self._differences(at, values, moments, near)
         jacobian = jacobian * np.isfinite(moments - self.target)[:, None]
         residuals = self.residuals_of(moments)
         derivatives = self.weights.derivatives(self._gaps(moments)) @ jacobian

@@ -15,7 +15,9 @@ a year and its square do, since the differences' own error would hide what tells
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, partial
 from itertools import count
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from dynest.arrays import Floats
 from dynest.faults import InfeasibleError
 from dynest.optimize.coordinates import Coordinates
 from dynest.optimize.roots import root_of_rows
+from dynest.runtime.threads import run_each
 from dynest.runtime.warm import Snapshot
 from dynest.spec.parameters import Parameters
 
@@ -36,12 +39,17 @@ _LONGEST_STRAIGHT_STEP = 1e12
 _GROWTH = 4.0
 _ILL_CONDITIONED = 1e-3
 
+Result = TypeVar("Result")
 Moments = Callable[[Floats], Floats]
 
 
 class FiniteDifferences:
-    def __init__(self, parameters: Parameters, sds: Floats, rough: bool) -> None:
-        self.parameters = parameters
+    """`in_parallel` suits only moments that keep no state."""
+
+    def __init__(
+        self, parameters: Parameters, sds: Floats, rough: bool, in_parallel: bool = False
+    ) -> None:
+        self.parameters, self.in_parallel = parameters, in_parallel
         self.precision = np.where(sds > 0, 1 / sds, 0.0)
         self.effect = ROUGH_EFFECT if rough else SMOOTH_EFFECT
         self.first = 0.05 if rough else 1e-4
@@ -77,18 +85,20 @@ class FiniteDifferences:
         if rotating and self._rotated is not None and self.steps.keys() >= set(coordinates.names):
             derivatives = self._rotated @ of_parameters
         else:
-            derivatives = np.transpose(
-                [
-                    self._column(moments, coordinates, n, centre, near)
-                    for n in range(len(coordinates))
-                ]
-            )
+            column = partial(self._column, moments, coordinates, centre=centre, both_sides=near)
+            derivatives = np.transpose(self._each(column, len(coordinates)))
+            self.steps = dict(sorted(self.steps.items()))
         if rotating or self._is_ill_conditioned(derivatives):
             derivatives = self._refined(moments, coordinates, centre, derivatives)
         is_kept = rotating and not self._is_ill_conditioned(derivatives)
         derivatives = derivatives @ np.linalg.pinv(of_parameters)
         self._rotated = derivatives if is_kept else None
         return derivatives
+
+    def _each(self, work: Callable[[int], Result], count: int) -> list[Result]:
+        found: dict[int, Result] = {}
+        run_each(lambda n: found.update({n: work(n)}), range(count), self.in_parallel)
+        return [found[n] for n in range(count)]
 
     def _refined(
         self, moments: Moments, coordinates: Coordinates, centre: Floats, derivatives: Floats
@@ -129,7 +139,9 @@ class FiniteDifferences:
         lengths = 1 / np.maximum(sizes, 1 / longest)
         steps = np.zeros((len(sizes), len(axes)))
         steps[:, moving] = directions * lengths[:, None] * axes[moving]
-        across = [self._across(moments, coordinates, step, centre) for step in steps]
+        across = self._each(
+            lambda n: self._across(moments, coordinates, steps[n], centre), len(steps)
+        )
         moves = np.array([move[moving] for move, _ in across]) / axes[moving]
         changes = np.array([change for _, change in across]) / lengths[:, None]
         moves /= lengths[:, None]
@@ -180,6 +192,7 @@ class FiniteDifferences:
         name, here = coordinates.names[position], coordinates.start[position]
         low, high = coordinates.lower[position], coordinates.upper[position]
 
+        @cache  # a step that is tried and then kept is asked for twice
         def side(target: float) -> tuple[float, Floats]:
             x = coordinates.start.copy()
             x[position] = np.clip(target, low, high)

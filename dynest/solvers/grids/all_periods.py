@@ -7,7 +7,6 @@ amount saved, as assets do, its values are read once for all lines, events and a
 It names no fault. Where something is undefined it gives up, and the general path explains.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -19,9 +18,10 @@ from dynest.formula.evaluate import Program
 from dynest.formula.expr import variables_of
 from dynest.formula.operations import Numbers
 from dynest.numerics import splines
+from dynest.shocks.logit import Logit
 from dynest.solvers.grids import period_loops
 from dynest.solvers.grids.budget_form import REFERENCE, SAVED, SPENT
-from dynest.solvers.grids.decision_rule import ConditionalValues, DecisionRule, ex_ante, weighted
+from dynest.solvers.grids.decision_rule import ConditionalValues, DecisionRule, ex_ante, over_shocks
 from dynest.solvers.grids.endogenous_grid import (
     EndogenousGridMethod,
     EndogenousGridRule,
@@ -34,7 +34,9 @@ from dynest.spec.names import CONTROL, PERIOD, Point
 
 LEAST_STEPS = 20
 """Periods times alternatives. Fewer would not repay the compiling."""
+_MANY_POINTS = 1000
 _MOST_CELLS = 4_000_000
+_NO_AXES = (NOTHING, np.zeros(0, np.int64))
 _ROUNDING = 1e-14
 
 
@@ -60,8 +62,8 @@ class _Saving:
 
 @dataclass(frozen=True)
 class _Spending:
-    """Of one alternative, on (line and shock, knot). `shapes` is (scale, shift and constant,
-    line and shock)."""
+    """Of one alternative, on (line and shock, knot). `shapes` has the payoff's scale, shift and
+    constant, each with one knot."""
 
     allowed: Flags
     means: Floats
@@ -136,6 +138,10 @@ class _Tables:
         self.available = np.array([each.allowed for each in self.spending])[:, :, None]
         if (self.spread.needed & ~self.available.any(axis=0)).any():
             raise _UndefinedError
+        self.is_ever = np.logical_or.reduceat(
+            self.available.any(axis=(2, 3)), np.multiply(whole.starts[:-1], problem.n_shocks), 1
+        ).T.tolist()
+        """By period and alternative, whether it is available anywhere."""
         self.settings = problem.tastes(self.spread.bindings)
         self.saving = self._saving()
 
@@ -161,7 +167,7 @@ class _Tables:
         tables = (np.where(allowed, high - low, 0.0), formulas.means_slope(points.bindings)[0])
         means, slopes = (contiguous(x, points.shape)[:, 0] for x in tables)
         allowed = contiguous(allowed, points.shape, bool)[:, 0]
-        return _Spending(allowed, means, slopes, shapes[..., 0, 0])
+        return _Spending(allowed, means, slopes, shapes[..., 0])
 
     def _constant(self, choice: int, scale: Numbers, shift: Numbers) -> Numbers:
         """What the payoff adds to the power of spending."""
@@ -182,12 +188,12 @@ class _Tables:
         for choice, formulas in enumerate(self.method.formulas):
             chance, growth, x, *laws = ahead[choice * width : (choice + 1) * width]
             allowed, slopes = formulas.saving(bindings)
-            allowed = contiguous(allowed != 0, (lines, 1, 1), bool)[:, 0]
+            allowed = contiguous(allowed != 0, (lines, 1, 1), bool).ravel()
             chances, returns = (
                 contiguous(each, (lines, events, 1))[..., 0] for each in (chance, chance * growth)
             )
             rows, exist = whole.next_rows(choice, self.point, laws)
-            if (allowed & (chances != 0) & ~exist).any():
+            if not exist.all() and (allowed[:, None] & (chances != 0) & ~exist).any():
                 raise _UndefinedError
             values = formulas.bequest(bindings)[0] if self.with_values else np.float64(0)
             values, slopes = (np.broadcast_to(each, self.shape)[:, 0] for each in (values, slopes))
@@ -215,11 +221,9 @@ class _BackwardPass:
     def __init__(self, tables: _Tables) -> None:
         self.tables, self.problem, self.power = tables, tables.problem, tables.power
         self.kernels = self.problem.kernels
+        self._loop = self.kernels.kernel
         self._reads: dict[int, tuple[Floats, Floats]] = {}
         """Of this period, by the alternative whose next states they are at."""
-
-    def _loop(self, function: Callable[..., None]) -> Callable[..., None]:
-        return self.kernels.kernel(function)
 
     def _raised(self, bases: Floats, exponent: float) -> Floats:
         found = np.empty(bases.shape)
@@ -234,12 +238,12 @@ class _BackwardPass:
             savings = [self._savings(x, period, lines, saved, following) for x in tables.saving]
             rule = EndogenousGridRule(tables.method, grid, savings, self.power, tables.with_values)
             found.append(rule)
-            following = self._interpolant(savings, grid, lines)
+            following = self._interpolant(savings, period, grid, lines)
         return found[::-1]
 
     def _read(self, following: Interpolant, rows: Ints, x: Floats) -> tuple[Floats, Floats]:
         """Next period's slopes and values."""
-        query = (*following.grid.packed, rows, np.empty((len(rows), 0)), x)
+        query = (following.grid.knots, *_NO_AXES, rows, np.empty((len(rows), 0)), x)
         inverses, found = np.empty(x.shape), np.empty(x.shape)
         self._loop(splines.read_inverses)(following.inverses, NOTHING, *query, inverses)
         if self.tables.with_values:
@@ -275,32 +279,27 @@ class _BackwardPass:
             self._loop(period_loops.add_expected)(saving.returns[lines], rows, later_slopes, slopes)
             if with_values:
                 self._loop(period_loops.add_expected)(saving.chances[lines], rows, later, values)
-        if not slopes.min() >= 0 or np.isnan(values.min()):
-            broken = ~(slopes >= 0) | np.isnan(values)
-            if (broken & allowed & (grid.knots > 0)).any():
-                raise _UndefinedError
-            slopes[broken], values[broken] = np.inf, -np.inf
-        inverses, drops = self._raised(slopes, -1 / self.power), np.empty(len(slopes))
-        self._loop(period_loops.greatest_drops)(inverses, drops)
+        inverses, drops = np.empty(slopes.shape), np.empty(len(slopes))
+        invert = self._loop(period_loops.invert_slopes)
+        if invert(values, slopes, allowed, self.power, inverses, drops):
+            raise _UndefinedError
         if not with_values:
             values = slopes = NOTHING
         return Interpolant(self.kernels, grid, values, slopes, inverses, drops)
 
     def _interpolant(
-        self, savings: list[Interpolant], grid: PeriodGrid, lines: slice
+        self, savings: list[Interpolant], period: int, grid: PeriodGrid, lines: slice
     ) -> Interpolant:
         tables, shocks = self.tables, self.problem.n_shocks
         spread = slice(lines.start * shocks, lines.stop * shocks)
-        available = tables.available[:, spread]
-        values, slopes = np.zeros((2, *available.shape))
+        available = np.ascontiguousarray(tables.available[:, spread])
+        values, slopes = np.full(available.shape, -np.inf), np.zeros(available.shape)
         rows = np.arange(grid.n_lines).repeat(shocks)
         for choice, (spending, own) in enumerate(zip(tables.spending, savings, strict=True)):
-            if available[choice].any():
-                values[choice, :, 0], slopes[choice, :, 0] = self._option(
-                    spending, own, rows, spread
-                )
-        if not available.all():
-            values[~available], slopes[~available] = -np.inf, 0.0
+            if tables.is_ever[period][choice]:
+                self._option(spending, own, rows, spread, values[choice], slopes[choice])
+        if not tables.with_values:
+            values = np.where(available, 0.0, -np.inf)
         if not values.max() < np.inf:
             raise _UndefinedError
         chances, *settings = (
@@ -308,21 +307,44 @@ class _BackwardPass:
             for x in (tables.chances, *tables.settings)
         )
         options = ConditionalValues(available, values, NOTHING, slopes, settings)
-        found = ex_ante(self.problem, options, chances, (grid.n_lines, 1, len(grid.knots)), True)
-        kept, slopes = found.values if tables.with_values else NOTHING, found.slopes.copy()
-        return Interpolant(self.kernels, grid, kept, slopes, self._raised(slopes, -1 / self.power))
+        values, slopes = self._ex_ante(options, chances, (grid.n_lines, 1, len(grid.knots)))
+        inverses = self._raised(slopes := np.ascontiguousarray(slopes), -1 / self.power)
+        return Interpolant(self.kernels, grid, values, slopes, inverses)
+
+    def _ex_ante(
+        self, options: ConditionalValues, chances: Numbers, shape: tuple[int, int, int]
+    ) -> tuple[Floats, Floats]:
+        if not isinstance(self.problem.structure.family, Logit) or np.ndim(options.settings[0]):
+            general = ex_ante(self.problem, options, chances, shape, has_slopes=True)
+            return general.values, general.slopes
+        found, count = np.empty((2, *options.values.shape[1:])), len(options.values)
+        tables = (x.reshape(count, -1) for x in (options.values, options.slopes, options.available))
+        self._loop(period_loops.logit_emax)(*tables, options.settings[0], found.reshape(2, -1))
+        return over_shocks(chances, found[0], shape), over_shocks(chances, found[1], shape)
 
     def _option(
-        self, spending: _Spending, savings: Interpolant, rows: Ints, spread: slice
-    ) -> tuple[Floats, Floats]:
-        """An alternative's values and their slopes."""
-        means, shapes = spending.means[spread], spending.shapes[:, spread].copy()
-        (spent, inverses, values), lacking = savings.divided(
-            rows, np.empty((len(rows), 0)), means, shapes, self.power
+        self,
+        spending: _Spending,
+        savings: Interpolant,
+        rows: Ints,
+        spread: slice,
+        values: Floats,
+        slopes: Floats,
+    ) -> None:
+        """Fill in an alternative's values and their slopes."""
+        means, shapes = spending.means[spread], spending.shapes[:, spread]
+        terms = np.empty((4, *means.shape))
+        terms[:3], terms[3] = shapes, spending.means_slopes[spread]
+        terms, nowhere = terms.reshape(4, -1), np.empty((len(rows), 0))
+        if means.size >= _MANY_POINTS and savings.is_unfolded:
+            each = (rows.repeat(means.shape[1]), nowhere, means.ravel(), terms)
+            divided = savings.divided_by_agents(*each, self.power)
+        else:
+            own = np.ascontiguousarray(shapes[..., 0])
+            divided, lacking = savings.divided(rows, nowhere, means, own, self.power)
+            if lacking:
+                raise FoldedError
+        self._loop(period_loops.conditional_values)(
+            *(divided.reshape(3, -1), terms, spending.allowed[spread].ravel()),
+            *(self.power, values.ravel(), slopes.ravel()),
         )
-        if lacking:
-            raise FoldedError
-        if self.tables.with_values:
-            each = shapes.repeat(means.shape[1], axis=1)
-            self._loop(period_loops.flow_values)(spent.ravel(), each, self.power, values.ravel())
-        return values, weighted(spending.means_slopes[spread], self._raised(inverses, -self.power))

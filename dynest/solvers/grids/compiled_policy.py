@@ -5,7 +5,7 @@ which explains it. Nobody is watched for the solution's accuracy.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from dynest.formula.expr import Expr, variables_of
 from dynest.formula.operations import Numbers
 from dynest.runtime.kernels import load_kernel, source_of
 from dynest.runtime.threads import blocks, run_each
+from dynest.shocks.family import Draw
 from dynest.solvers.grids.budget_form import REFERENCE, SPENT
 from dynest.solvers.grids.decision_rule import DecisionRule
 from dynest.solvers.grids.endogenous_grid import POWER, EndogenousGridRule
@@ -48,9 +49,16 @@ class PeriodLoops:
         self.formulas, self.rows, journal = formulas, rows, solver.journal
         by_row = frozenset(each.key for each in solver.problem.listed)
         self.budgets, self.period = (
-            CompiledProgram(outputs, _varying(solver, outputs), by_row, formulas.cut, journal)
-            for outputs in _outputs(formulas)
+            CompiledProgram(own, _varying(solver, own), by_row, formulas.cut, journal, kept)
+            for own, kept in zip(_outputs(formulas), (0, len(formulas.laws)), strict=True)
         )
+        at = self.budgets.positions
+        self._shapes = [_as_slice(*at[4 * n + 2 : 4 * n + 4]) for n in formulas.choices]
+        self._places = at[4 * len(formulas.choices) : -1]
+        self._divided_keys = [
+            [input_key(kind, choice) for kind in (SPENDING, INVERSE, LATER)]
+            for choice in formulas.choices
+        ]
         self.locate = load_kernel(source_of(_locate), _LOCATE, journal)
 
     @classmethod
@@ -59,10 +67,10 @@ class PeriodLoops:
         if (method := solver.iteration.endogenous) is None:
             return None
         structure, grids = solver.structure, solver.iteration.grids
-        known = {*structure.point, PERIOD, *(own.key for own in structure.coordinates)}
-        if not variables_of(structure.family_settings) <= known:
-            return None
         formulas = PeriodFormulas(method, [*solver.problem.others, *method.axes])
+        known = {*structure.point, PERIOD, *(own.key for own in structure.coordinates)}
+        if not (formulas.scales_tastes or variables_of(structure.family_settings) <= known):
+            return None
         if not all(can_compile(x, _varying(solver, x)) for x in _outputs(formulas)):
             return None
         rows = _Rows(grids.discrete_states, [own.key for own in structure.coordinates])
@@ -86,18 +94,23 @@ class PeriodLoops:
         self.budgets(tables[0], inputs, budgets, rows)
         if budgets[at[-1]].min() != 1:
             return False
-        places = np.ascontiguousarray(budgets[at[4 * len(rule.savings) : -1]].T)
+        places = budgets[self._places].T.copy() if self._places else np.empty((len(rows), 0))
         for choice, savings in enumerate(rule.savings):
-            allowed, means, *shape = at[4 * choice : 4 * choice + 4]
+            allowed, means = at[4 * choice : 4 * choice + 2]
             if budgets[allowed, 0] or budgets[allowed].any():
-                query = (rows, places, budgets[means], budgets[shape])
+                query = (rows, places, budgets[means], budgets[self._shapes[choice]])
                 divided = savings.divided_by_agents(*query, rule.power)
             else:
                 divided = np.zeros((3, len(rows)))
-            for kind, row in zip((SPENDING, INVERSE, LATER), divided, strict=True):
-                inputs[input_key(kind, choice)] = row
+            spending, inverse, later = self._divided_keys[choice]
+            inputs[spending], inputs[inverse], inputs[later] = divided[0], divided[1], divided[2]
         self.period(tables[1], inputs, found, rows)
         return bool(found[self.period.positions[-1]].min() == 1)
+
+
+def _as_slice(first: int, second: int) -> slice | list[int]:
+    """Neighbouring rows need no copy."""
+    return slice(first, second + 1) if second == first + 1 else [first, second]
 
 
 def _outputs(formulas: PeriodFormulas) -> tuple[list[Expr], list[Expr]]:
@@ -189,14 +202,13 @@ class CompiledPolicy(GridPolicy):
         codes: Floats,
         bindings: Bindings,
         uniforms: Mapping[str, Floats],
-        tastes: Callable[[list[Numbers]], Floats],
+        tastes: Draw,
     ) -> tuple[Floats, dict[str, Numbers], dict[str, Numbers]] | None:
         if not (count := codes.shape[1]) or (loops := self.loops()) is None:
             return None
-        shocks = tastes(self.problem.tastes(self.in_period(layer, bindings)))
         inputs = {key: x for key, x in bindings.items() if x.ndim}
         inputs |= {input_key(UNIFORM, key): x for key, x in uniforms.items()}
-        for choice, row in enumerate(contiguous(shocks, (len(shocks), count))):
+        for choice, row in enumerate(self._tastes(loops, layer, bindings, tastes, count)):
             inputs[input_key(TASTE, choice)] = row
         found, done = loops.period.room(count), []
         tables = [x[slice(*loops.rows.starts[layer : layer + 2])] for x in self._tables]
@@ -209,9 +221,22 @@ class CompiledPolicy(GridPolicy):
         run_each(work, blocks(count, math.ceil(count / math.ceil(count / _AGENTS_AT_ONCE))))
         if not all(done):
             return None
-        results, formulas = (found[row] for row in loops.period.positions), loops.formulas
-        laws, happened = [next(results) for _ in formulas.laws], dict[str, Numbers]()
-        happened |= {key: next(results) for key in formulas.drawn}
-        if layer + 1 != self.structure.horizon:
-            codes = self.next_states.encoded(codes, laws, {**bindings, **happened})
-        return codes, happened, {name: next(results) for name in formulas.recorded}
+        formulas, following = loops.formulas, found[: len(codes)]
+        results = (found[row] for row in loops.period.positions[len(codes) :])
+        happened: dict[str, Numbers] = {key: next(results) for key in formulas.drawn}
+        if layer + 1 == self.structure.horizon:
+            following = codes
+        elif self.next_states.listed:
+            self.next_states.encode(following := following.copy())
+            if not np.isfinite(following).all():
+                return None
+        return following, happened, {name: next(results) for name in formulas.recorded}
+
+    def _tastes(
+        self, loops: PeriodLoops, layer: int, bindings: Bindings, draw: Draw, count: int
+    ) -> Iterable[Floats]:
+        names = [each.name for each in self.structure.alternatives]
+        if loops.formulas.scales_tastes:
+            return [draw("gumbel", name) for name in names]
+        settings = [np.ravel(x) for x in self.problem.tastes(self.in_period(layer, bindings))]
+        return contiguous(self.structure.family.shocks(settings, names, draw), (len(names), count))

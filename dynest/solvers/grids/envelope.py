@@ -140,6 +140,38 @@ def divide(
     return lacking
 
 
+def bisect_together(
+    inverses: Floats, knots: Floats, firsts: Ints, wanted: Floats, lows: Ints, count: int
+) -> None:
+    """As `bracket`, but 0 if before the first knot. `inverses` is flat, and `wanted` has the scales
+    and the targets. All take each step together, so that none waits for its last comparison."""
+    span = len(knots)
+    for a in range(count):
+        lows[a] = 0
+    while span > 1:
+        half, span = np.uint64(span // 2), span - span // 2
+        for a in range(count):
+            probe = lows[a] + half
+            is_below = knots[probe] + wanted[0, a] * inverses[firsts[a] + probe] < wanted[1, a]
+            lows[a] += half * np.uint64(is_below)
+
+
+def usual_root(
+    ends: Floats, a: int, means: float, scale: float, target: float
+) -> tuple[float, ...]:
+    """As `root`, with no branch, from a cell's knots, inverses, values and slopes. Its first result
+    is NaN unless something is spent, the rest is inside the cell, and the values rise there."""
+    start, step, rise, end = ends[0, a], ends[1, a] - ends[0, a], ends[6, a], ends[7, a]
+    below, above = start + scale * ends[2, a] - target, ends[1, a] + scale * ends[3, a] - target
+    t = below / (below - above) if below < 0 else 0.0
+    saved, gain, rise, end = start + step * t, ends[5, a] - ends[4, a], rise * step, end * step
+    bend = rise + end - 2 * gain
+    later = ends[4, a] + gain * t * (gain * t + rise * (1 - t)) / (gain + bend * t * (1 - t))
+    is_usual = (t <= 1) & (saved < means) & (gain > 0) & (rise > 0) & (end > 0) & (later < np.inf)
+    is_usual &= (later > -np.inf) & ((below >= 0) | (above >= 0)) & (bend < np.inf)
+    return means - saved if is_usual else np.nan, (target - saved) / scale, later
+
+
 def divide_unfolded(
     values: Floats,
     slopes: Floats,
@@ -151,35 +183,44 @@ def divide_unfolded(
     found: Floats,
 ) -> None:
     """`divide` for agents with one amount each, where there is no other axis and no line folds.
-
-    Many take each step of the bisection together and with no branch, so that none waits for its
-    last comparison.
-    """
-    size, together = len(knots), 128
+    It works on many at a time, so that the usual case runs on vectors."""
+    size, together, one = len(knots), 128, np.uint64(1)
     lines, weights = np.empty(1, np.int64), np.ones(1)
     tables, flat = (values, slopes, inverses, inverses, knots), inverses.reshape(-1)
-    scales, targets = np.empty(together), np.empty(together)
+    # Without values, anything that rises will do.
+    levels, rises = (values.reshape(-1), slopes.reshape(-1)) if len(values) else (flat, flat)
+    wanted, ends, usual = np.empty((2, together)), np.empty((8, together)), np.empty((3, together))
     firsts, lows = np.empty(together, np.uint64), np.empty(together, np.uint64)
     for start in range(0, len(rows), together):
-        count, span = min(together, len(rows) - start), size
+        count = min(together, len(rows) - start)
         for a in range(count):
             n = np.uint64(start + a)
-            firsts[a], lows[a] = rows[n] * size, 0
-            scales[a], targets[a] = shapes[0, n], means[n] + shapes[1, n]
-        while span > 1:
-            half, span = np.uint64(span // 2), span - span // 2
-            for a in range(count):
-                probe = lows[a] + half
-                is_below = knots[probe] + scales[a] * flat[firsts[a] + probe] < targets[a]
-                lows[a] += half * np.uint64(is_below)
-        for a in range(count):
-            n, low = np.uint64(start + a), lows[a]
-            left, lines[0] = flat[firsts[a] + low], rows[n]
-            right = flat[firsts[a] + min(low + np.uint64(1), np.uint64(size - 1))]
-            i = int(np.int64(low)) if knots[low] + scales[a] * left < targets[a] else -1
-            found[0, n], found[1, n], found[2, n] = root(
-                tables, lines, weights, 1, (i, left, right), means[n], scales[a], shapes[1, n]
+            firsts[a], wanted[0, a], wanted[1, a] = (
+                rows[n] * size,
+                shapes[0, n],
+                means[n] + shapes[1, n],
             )
+        bisect_together(flat, knots, firsts, wanted, lows, count)
+        for a in range(count):
+            low = min(lows[a], np.uint64(size - 2))
+            at = firsts[a] + low
+            ends[0, a], ends[1, a] = knots[low], knots[low + one]
+            ends[2, a], ends[3, a] = flat[at], flat[at + one]
+            ends[4, a], ends[5, a] = levels[at], levels[at + one]
+            ends[6, a], ends[7, a] = rises[at], rises[at + one]
+        for a in range(count):
+            own = usual_root(ends, a, means[np.uint64(start + a)], wanted[0, a], wanted[1, a])
+            usual[0, a], usual[1, a], usual[2, a] = own
+        for a in range(count):
+            n, own = np.uint64(start + a), (usual[0, a], usual[1, a], usual[2, a])
+            if np.isnan(own[0]):
+                low, left, lines[0] = int(np.int64(lows[a])), flat[firsts[a] + lows[a]], rows[n]
+                low = low if knots[low] + wanted[0, a] * left < wanted[1, a] else -1
+                crossing = (low, left, ends[3, a])
+                own = root(
+                    tables, lines, weights, 1, crossing, means[n], wanted[0, a], shapes[1, n]
+                )
+            found[0, n], found[1, n], found[2, n] = own[0], own[1], own[2] if len(values) else 0.0
 
 
-ENVELOPE_HELPERS = (*HELPERS, bracket, utility, root)
+ENVELOPE_HELPERS = (*HELPERS, bracket, utility, root, bisect_together, usual_root)

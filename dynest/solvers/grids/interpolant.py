@@ -103,6 +103,11 @@ class Interpolant:
         falls = np.maximum.accumulate(self.inverses, axis=1) - self.inverses
         return np.fmax.reduce(falls, axis=1, initial=0.0)
 
+    @cached_property
+    def is_unfolded(self) -> bool:
+        """Whether it has the one axis, along which no inverse ever falls."""
+        return not (self.grid.axes or self._drops.any())
+
     def _read(
         self, function: Callable[..., None], tables: Sequence[Floats], at: Locations
     ) -> Floats:
@@ -137,7 +142,7 @@ class Interpolant:
         self, rows: Ints, places: Floats, means: Floats, shapes: Floats, power: float
     ) -> Floats:
         """For very many, each with one amount."""
-        if self.grid.axes or self._drops.any():
+        if not self.is_unfolded:
             return self.divided(rows, places, means[:, None], shapes, power)[0][..., 0]
         found, tables = np.empty((3, len(rows))), (self.values, self.slopes, self.inverses)
         self.kernels.kernel(divide_unfolded)(*tables, self.grid.knots, rows, means, shapes, found)

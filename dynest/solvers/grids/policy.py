@@ -29,27 +29,31 @@ class NextStates:
         self.ends = Program(
             x for s in self.structure.states if s.grid for x in (s.grid.start, s.grid.stop)
         )
+        self.listed = [
+            (position, state.variable)
+            for position, state in enumerate(self.structure.states, len(self.structure.traits))
+            if state.move is None and state.variable.key not in problem.roles.continuous
+        ]
         self.checks = cache(lambda: Checks(list(self.structure.requirements)))
 
     def __call__(self, codes: Floats, bindings: Bindings) -> Floats:
-        return self.encoded(codes, self.laws(bindings), bindings)
-
-    def encoded(self, codes: Floats, laws: Sequence[Numbers], bindings: Bindings) -> Floats:
-        structure, following = self.structure, codes.copy()
-        for row, state, law in zip(
-            following[len(structure.traits) :], structure.states, laws, strict=True
+        following = codes.copy()
+        for row, law in zip(
+            following[len(self.structure.traits) :], self.laws(bindings), strict=True
         ):
-            is_listed = (
-                state.move is None and state.variable.key not in self.problem.roles.continuous
-            )
-            row[:] = state.variable.encode(law) if is_listed else law
+            row[:] = law
+        self.encode(following)
         if not np.isfinite(following).all():
-            broken = ~np.isfinite(following).all(axis=0)
-            point = first_point(bindings, broken)
-            where = structure.describe(point, structure.moves_use)
-            keys = [state.variable.key for state in structure.states]
+            point = first_point(bindings, ~np.isfinite(following).all(axis=0))
+            where = self.structure.describe(point, self.structure.moves_use)
+            keys = [state.variable.key for state in self.structure.states]
             raise InfeasibleError(self.problem.bad_move(point, keys, where))
         return following
+
+    def encode(self, following: Floats) -> None:
+        """Turn the laws' values into codes; NaN where a listed state has no such value."""
+        for position, own in self.listed:
+            following[position] = own.encode(following[position])
 
 
 class GridPolicy(Policy):
