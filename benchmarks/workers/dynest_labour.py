@@ -10,7 +10,7 @@ import dynest.api.commands
 
 SPEC, TASK, DATA = sys.argv[1], sys.argv[2], "labour.csv"
 START = {
-    "beta": 0.96,
+    "beta": {"value": 0.96, "upper": 1.05},
     "effort_part": 0.25,
     "effort_full": 0.32,
     "effort_child": 0.06,
@@ -25,7 +25,6 @@ if TASK == "sample":
     answer()
 else:
     settings = {f"parameters.{name}": value for name, value in START.items()}
-    settings["parameters.beta"] = {"value": START["beta"], "upper": 1.05}
     spec, before = dynest.load(SPEC, data=DATA, set=settings), time.process_time()
     seconds, results = timed(lambda: dynest.estimate(spec))
     assert results.status == "converged"

@@ -66,7 +66,7 @@ class BranchingMoments:
         copies, people = sample.shape
         self._chunks = blocks(people, min(_CHUNK_ROWS // copies, -(-people // _LANES)))
         pairs = copies * people * sum(len(group.drawn) ** 2 for group in self.groups)
-        self._compiled = None
+        self._compiled, self._latest = None, (b"", list[Floats]())
         if pairs > WORTH_COMPILING:
             self._compiled = CompiledProducts(
                 self.groups, dict(zip(self.outer, light, strict=True)), sample, journal
@@ -140,7 +140,7 @@ class BranchingMoments:
         if whole or self._compiled is None:
             self._each_chunk(values, weights, work)
         totals = (
-            self._compiled(self._everyone(values), weights)
+            self._products(self._compiled, values, weights, expanded)
             if self._compiled
             else [total.sum(axis=0) for total in sums]
         )
@@ -174,6 +174,15 @@ class BranchingMoments:
 
         run_each(finish, self._iterative)
         return moments, expansions
+
+    def _products(
+        self, loop: CompiledProducts, values: Floats, weights: Floats, expanded: bool
+    ) -> list[Floats]:
+        """A search asks for the Jacobian where it has just had the moments."""
+        key = values.tobytes() + weights.tobytes()
+        if not expanded or key != self._latest[0]:
+            self._latest = key, loop(self._everyone(values), weights)
+        return self._latest[1]
 
     def moments(self, values: Floats, weights: Floats) -> Floats:
         return self._fit(values, weights, expanded=False)[0]

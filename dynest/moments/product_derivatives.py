@@ -13,12 +13,13 @@ Weights are sums and differences of a few terms, and each term is differentiated
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from dynest.arrays import Floats, Ints
+from dynest.arrays import Array, Floats, Ints
 from dynest.formula.calculus import derivative
+from dynest.formula.emit import PRELUDE
 from dynest.formula.evaluate import Bindings, Program
 from dynest.formula.expr import ONE, ZERO, Expr, apply, ordered, variables_of
 from dynest.formula.pullback import gradient
@@ -27,12 +28,15 @@ from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import load_kernel, source_of
 from dynest.simulation.samples import BranchSample
 
+if TYPE_CHECKING:
+    from dynest.runtime.vectors import assume_no_overlap
+
 Item = TypeVar("Item")
 Pair = tuple[Expr, Expr]
 """It stands for its product."""
 _SIGNATURE = (
     "void(float64[:, :, ::1], int64[:, ::1], int64[:, ::1], int64[::1], float64[:, ::1],"
-    " float64[:, :, ::1], float64[:, ::1])"
+    " float64[:, :, ::1], float64[:, ::1], float64[:, ::1], float64[:, ::1], float64[:, ::1])"
 )
 
 
@@ -73,11 +77,7 @@ class ProductDerivatives:
         used = variables_of(outputs := [*self._drawn, *self._personal])
         self._keys = [key for key in sample.inner if key in used]
         self._inner, self._program = Program(sample.inner[k] for k in self._keys), Program(outputs)
-        self._over_copies: Callable[..., None] = (
-            load_kernel(source_of(_by_person, _multiply_rows), _SIGNATURE, journal)
-            if journal
-            else _all_at_once
-        )
+        self._over_copies = _compiled(journal) if journal else _all_at_once
 
     def _tangents(self, of: Expr, in_inner: Mapping[str, Expr]) -> list[_Tangent]:
         found = []
@@ -222,6 +222,17 @@ def _all_at_once(
     alone += sums[:, :, len(crossed) :].sum(axis=0)
 
 
+def _compiled(journal: Journal) -> Callable[..., None]:
+    kernel = load_kernel(source_of(_by_person) + PRELUDE, _SIGNATURE, journal)
+
+    def over_copies(table: Floats, bases: Ints, pairs: Ints, *others: Array) -> None:
+        sizes, copies = (bases.shape[1], pairs.shape[1]), table.shape[2]
+        room = [np.empty((size, copies)) for size in sizes]
+        kernel(table, bases, pairs, *others, *room, np.empty(sizes))
+
+    return over_copies
+
+
 def _by_person(
     table: Floats,
     bases: Ints,
@@ -230,14 +241,23 @@ def _by_person(
     factors: Floats,
     crossed: Floats,
     alone: Floats,
+    left: Floats,
+    right: Floats,
+    sums: Floats,
 ) -> None:
-    """The same, with one person's matrices in the cache. numba compiles it from this text."""
-    copies, first = table.shape[2], np.uint64(len(crossed))
-    left, right = np.empty((bases.shape[1], copies)), np.empty((pairs.shape[1], copies))
-    sums = np.empty((len(left), len(right)))
+    """As `_all_at_once`, with one person's three matrices in the cache. numba compiles it from this
+    text."""
+    assume_no_overlap()
+    first = np.uint64(len(crossed))
     for person in range(len(table)):
-        _multiply_rows(table[person], bases, left)
-        _multiply_rows(table[person], pairs, right)
+        for n in range(len(left)):
+            one, other = np.uint64(bases[0, n]), np.uint64(bases[1, n])
+            for copy in range(table.shape[2]):
+                left[n, copy] = table[person, one, copy] * table[person, other, copy]
+        for n in range(len(right)):
+            one, other = np.uint64(pairs[0, n]), np.uint64(pairs[1, n])
+            for copy in range(table.shape[2]):
+                right[n, copy] = table[person, one, copy] * table[person, other, copy]
         np.dot(left, right.T, sums)
         for tangent in range(len(base)):
             row, factor = np.uint64(base[tangent]), factors[person, tangent]
@@ -247,13 +267,6 @@ def _by_person(
             for tangent in range(len(base)):
                 own = sums[np.uint64(base[tangent]), pair]
                 crossed[pair, person, tangent] = factors[person, tangent] * own
-
-
-def _multiply_rows(table: Floats, rows: Ints, found: Floats) -> None:
-    for n in range(len(found)):
-        one, other = np.uint64(rows[0, n]), np.uint64(rows[1, n])
-        for copy in range(table.shape[1]):
-            found[n, copy] = table[one, copy] * table[other, copy]
 
 
 class _Factors:

@@ -30,6 +30,7 @@ from dynest.spec.estimator import Smoothing
 
 _AGENTS_A_MOMENT = 200
 _MOST_SAMPLES = 100
+_LARGEST_REUSED_BYTES = 32_000_000
 
 
 class Engine(Protocol):
@@ -63,6 +64,7 @@ class SimulatedMoments:
                     hint,
                 )
             smoothing = Smoothing(kind="none")
+        _keep_freed_memory()
         self.copies = copies = replicates.copies(replications, smoothing, names, reach)
         self.journal = journal
         self.replicates, self.data, self.names = replicates, data, names
@@ -132,6 +134,13 @@ class SimulatedMoments:
             gaps = np.vstack([found[block] for block in data.blocks]) * data.weights - of_copies
             covariance += data.sampling.as_simple.covariance(data.terms(gaps)) / count
         return covariance
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system once there is twice as much as the largest block
+    that it has freed. Every evaluation would then fault its columns in afresh. This block is never
+    touched, and so costs nothing."""
+    np.empty(_LARGEST_REUSED_BYTES, np.uint8)
 
 
 def _jumps(entry: MomentEntry, copies: Copies) -> bool:

@@ -86,3 +86,13 @@ def test_an_undefined_outcome_is_named(load, monkeypatch):
     monkeypatch.setattr(simulator, "WORTH_COMPILING", 0)
     with pytest.raises(InfeasibleError, match="the outcome 'wage' is undefined"):
         copies(load(spec | SMM, data))
+
+
+@pytest.mark.slow
+def test_an_estimate_has_the_same_bits_at_any_thread_count(tmp_path):
+    path, settings = CONFIGS / "labour.yaml", {"simulation.agents": 800}
+    data = dynest.simulate(dynest.load(path, set=settings)).tables["panel"]
+    data.to_csv(tmp_path / "data.csv", index=False)
+    spec = dynest.load(path, data=tmp_path / "data.csv")
+    one, two = (dynest.estimate(spec, threads=count).parameters for count in (1, 2))
+    assert one.equals(two)

@@ -33,10 +33,15 @@ class Kernels:
         self.kernel = cache(self._load)
 
     def _load(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        if (signature := period_loops.SIGNATURES.get(function.__name__)) is not None:
-            return load_kernel(source_of(function) + elementary_source(), signature, self.journal)
-        signature = {"divide": _DIVIDE, "divide_unfolded": _UNFOLDED}.get(function.__name__, _READ)
-        return load_kernel(source_of(function, *ENVELOPE_HELPERS), signature, self.journal)
+        return load_kernel(*_source_and_signature(function), self.journal)
+
+
+@cache
+def _source_and_signature(function: Callable[..., Any]) -> tuple[str, str]:
+    if (signature := period_loops.SIGNATURES.get(function.__name__)) is not None:
+        return source_of(function) + elementary_source(), signature
+    signature = {"divide": _DIVIDE, "divide_unfolded": _UNFOLDED}.get(function.__name__, _READ)
+    return source_of(function, *ENVELOPE_HELPERS), signature
 
 
 @dataclass(frozen=True)
