@@ -49,8 +49,9 @@ class DynamicLikelihood(Likelihood):
         self.is_quasi = bool(cases.factors.densities)
         scored = ~np.isnan(cases.factors.choice) | cases.timeline.summed
         scored = panel.continues & (scored | (CHOICE not in solver.structure.moves_use))
-        moves = panel.weights[panel.agent[1:]] * ~panel.is_first[1:]
-        self.is_complete = not self.is_quasi and moves @ ~scored[:-1] <= _FEW_UNSCORED * moves.sum()
+        unscored = panel.weights[panel.agent[1:][~(scored[:-1] | panel.is_first[1:])]].sum()
+        moves = panel.weights @ (np.diff(panel.first_rows, append=len(panel)) - 1)
+        self.is_complete = not self.is_quasi and unscored <= _FEW_UNSCORED * moves
         self.has_kinks = bool(solver.structure.control or solver.primitives.kernel)
         # Shares and stationary probabilities need the derivatives in every state.
         self._needs_all_derivatives = bool(cases.trellis and self.records.factors.needs_cases)

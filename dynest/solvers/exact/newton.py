@@ -43,6 +43,8 @@ class _WarmStart:
     gaps: Floats
     level: float
     slopes: Floats | None
+    point: Floats | None = None
+    """All parameters' values, the fixed ones too."""
 
     def guess(self, free: Floats) -> tuple[Floats, float]:
         if self.slopes is None or not np.isfinite(self.slopes).all():
@@ -83,7 +85,8 @@ class NewtonKantorovich(ExactSolver):
         self.forget()
         if memory:
             level, self._system.try_krylov = float(memory["level"]), bool(memory["krylov"])
-            self._last = _WarmStart(memory["free"], memory["gaps"], level, memory.get("slopes"))
+            known = (memory.get("slopes"), memory.get("point"))
+            self._last = _WarmStart(memory["free"], memory["gaps"], level, *known)
 
     def periods(self, point: Point, with_derivatives: bool = False) -> Iterator[PeriodSolution]:
         self.primitives.parameter_checks.enforce(point)
@@ -125,6 +128,11 @@ class NewtonKantorovich(ExactSolver):
         assert operator.expectation is not None
         if (mean := operator.expectation.mean) is not None:  # parameters may move the successors
             self._system = ReducedSystem(operator.expectation.successor, mean, self.journal)
+        last, whole = self._last, np.array([point[key] for key in sorted(point)])
+        if not with_derivatives and last.point is not None and np.array_equal(whole, last.point):
+            return PeriodSolution(
+                0, operator, last.gaps + last.level, operator.continuation(last.gaps), None
+            )
         impatience = np.ones(operator.layer.size) - np.ravel(operator.discount)
         free = np.array([point[key] for key in self.primitives.free])
         gaps, level = self._last.guess(free)
@@ -156,20 +164,17 @@ class NewtonKantorovich(ExactSolver):
             )
             hint = "Lower the discount, or raise solution.tolerance."
             raise InfeasibleError(Fault(message, self.primitives.structure.place, hint))
-        self._last = _WarmStart(
-            free, gaps, level, steps[:, 1:].copy() if with_derivatives else None
-        )
+        slopes = steps[:, 1:].copy() if with_derivatives else None
+        self._last = _WarmStart(free, gaps, level, slopes, whole)
         if fused:
-            slopes = self._last.slopes
             return FusedPeriod(operator, 0, gaps + level, slopes, (gaps, slopes))
         derivatives = None
         if with_derivatives:
             derivatives = direct + np.asarray(operator.discount)[..., None] * operator.expected(
                 steps[:, 1:]
             )
-        return PeriodSolution(
-            0, operator, gaps + level, operator.continuation(gaps), derivatives, self._last.slopes
-        )
+        continuation = operator.continuation(gaps)
+        return PeriodSolution(0, operator, gaps + level, continuation, derivatives, slopes)
 
     def _direct_derivatives(
         self,
