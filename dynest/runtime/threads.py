@@ -19,6 +19,7 @@ import numpy as np
 Piece = TypeVar("Piece")
 
 _ENTRIES_AT_ONCE = 65_536
+_LOOKS_BEFORE_WAITING = 300
 
 _sharing = threading.local()
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
@@ -93,6 +94,20 @@ def run_each(
     wait([helper for helper in helpers if not helper.cancel()])
     if errors:
         raise errors[min(errors)]
+
+
+def run_shared(work: Callable[[], None], helpers: int, is_done: Callable[[], bool]) -> None:
+    """Call a kernel here and on up to so many more threads, whose calls divide its work among them.
+
+    Waking a thread takes as long as a small share of work does. So this returns once the work
+    `is_done`, and a helper that comes after that finds nothing left.
+    """
+    helpers = 0 if getattr(_sharing, "is_busy", False) else min(helpers, thread_count() - 1)
+    calls = [_pool(os.getpid(), thread_count() - 1).submit(work) for _ in range(helpers)]
+    work()
+    if calls and not any(is_done() for _ in range(_LOOKS_BEFORE_WAITING)):
+        for call in (each for each in calls if not each.cancel()):
+            call.result()
 
 
 def elementwise(function: Callable[[Any], Any], values: Any) -> Any:

@@ -18,7 +18,7 @@ from dynest.formula.pullback import Pullback
 from dynest.numerics.quadrature import Nodes
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import aligned, load_kernel
-from dynest.runtime.threads import blocks, run_each, thread_count
+from dynest.runtime.threads import blocks, run_each, run_shared
 from dynest.shocks.logit_kernel import LookedUp
 from dynest.shocks.monte_carlo_source import SIGNATURE, STATES_AT_ONCE, ChoiceFormulas, KernelSource
 from dynest.spec.names import Point, draw_key
@@ -53,7 +53,8 @@ class MonteCarloEmax:
         free: Sequence[str] = (),
         soft: bool = False,
     ) -> None:
-        self._source = source = KernelSource(formulas, free, soft)
+        self._count, is_even = len(nodes.weights), not np.ptp(nodes.weights)
+        self._source = source = KernelSource(formulas, free, soft, is_even)
         self._scalars, self._draws = Program(source.scalars), Program(source.draws)
         self._states, self._leaves = Program(source.states), Pullback([*source.of_leaves], free)
         self._run = load_kernel(source.text(), SIGNATURE, journal)
@@ -145,13 +146,14 @@ class MonteCarloEmax:
         states = np.empty((len(source.states), *emax.shape, 1))
         for row, column in zip(states, self._states(bindings), strict=True):
             row[:] = column
-        inputs = (*tables, self._weights, states.reshape(-1, emax.size), *ahead)
-        outputs = (np.zeros(1, dtype=np.int64), emax.reshape(-1), sums)
+        inputs = (*tables, self._weights, self._count, states.reshape(-1, emax.size), *ahead)
+        outputs = (counter := np.zeros(2, dtype=np.int64), emax.reshape(-1), sums)
         terms = (len(source.terms) + 1, STATES_AT_ONCE)
         seeds = (len(source.following), (draws + _ONE_CACHE_LINE) * bool(source.free))
-        threads = min(thread_count(), 1 + emax.size * draws // _WORK_FOR_A_THREAD)
-        run_each(
-            lambda _: self._run(*inputs, *outputs, np.empty(terms), np.empty(seeds)), range(threads)
+        run_shared(
+            lambda: self._run(*inputs, *outputs, np.empty(terms), np.empty(seeds)),
+            emax.size * draws // _WORK_FOR_A_THREAD,
+            lambda: counter[1] * STATES_AT_ONCE >= emax.size,
         )
 
     def _gather(

@@ -33,6 +33,7 @@ _ARGUMENTS = {
     "scalars": _VECTOR,
     "draws": _MATRIX,
     "weights": _VECTOR,
+    "n_draws": "int64",
     "states": _MATRIX,
     "means": _VECTOR,
     "index": "uint32[:, ::1]",
@@ -71,7 +72,11 @@ class KernelSource:
     maximum, and each state starts at its own place among the draws. If none is chosen, which is -1,
     the shares are every alternative's probability."""
 
-    def __init__(self, formulas: ChoiceFormulas, free: Sequence[str], soft: bool) -> None:
+    def __init__(
+        self, formulas: ChoiceFormulas, free: Sequence[str], soft: bool, is_even: bool
+    ) -> None:
+        self.is_even = is_even
+        """Whether all draws have the same weight."""
         exprs, self.free, self.soft = [*formulas.payoffs, *formulas.rules.values()], free, soft
         draws, scalars = (frozenset(keys_in(exprs, kind)) for kind in ("draw", "parameter"))
         self.splitter = Splitter(draws, scalars)
@@ -165,6 +170,7 @@ class KernelSource:
             *_over_states([line for n in self.values for line in self._continuation(n)]),
             *_over_states(self._terms_of_state()),
             *_over_states(self._expected_maximum()),
+            "take_next(counter[1:])",
         ]
         body = ["use_wide_vectors()", *once, "while True:", *indented(some_states)]
         imports = [PRELUDE, "from dynest.runtime.vectors import take_next", ""]
@@ -210,15 +216,17 @@ class KernelSource:
         first = "-math.inf" if self.always is None else name[self.values[self.always]]
         rivals = [name[value] for n, value in self.values.items() if n != self.always]
         best = [f"best = {first}", *(f"best = pick({v} > best, {v}, best)" for v in rivals)]
-        best += self._logit() if self.soft else ["total += weights[d] * best"]
         best += self._checks(in_loop=True)
+        plain = self._over_draws([*best, "total += weights[d] * best"])
+        if self.is_even:  # an addition leaves the processor's multipliers to the rest
+            plain = [*self._over_draws([*best, "total += best"], "n_draws"), "total *= weights[0]"]
+        best += self._logit() if self.soft else ["total += weights[d] * best"]
         detailed = [
             *(f"s{n} = 0.0" for n in self.sums.values()),
             *self._over_draws([*best, *self._seeds(), *self._additions([*self.seeds.values()])]),
             *self._backward_passes(),
             *(f"sums[{n}, row] = s{n}" for n in self.sums.values()),
         ]
-        plain = self._over_draws(best)
         either = ["if sums.shape[1]:", *indented(detailed), "else:", *indented(plain)]
         return [
             *self._state_inputs(self.terms),
@@ -291,11 +299,11 @@ class KernelSource:
         ]
         return ["for d in range(weights.shape[0]):", *indented(body)]
 
-    def _over_draws(self, lines: list[str]) -> list[str]:
+    def _over_draws(self, lines: list[str], count: str = "len(weights)") -> list[str]:
         used = [(n, e) for n, e in enumerate(self.draws) if e in self.nodes]
         loads = [f"{self.name[e]} = draws[{n}, start + d]" for n, e in used]
         body = [*loads, *self._operations(in_loop=True), *lines]
-        return ["for d in range(weights.shape[0]):", *indented(body)]
+        return [f"for d in range({count}):", *indented(body)]
 
     def _emitted(self, expr: Expr) -> list[str]:
         emit = (
