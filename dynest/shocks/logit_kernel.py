@@ -23,7 +23,7 @@ from dynest.formula.operations import Numbers
 from dynest.runtime.journal import Journal
 from dynest.runtime.kernels import load_kernel, source_of
 from dynest.runtime.threads import blocks, run_each
-from dynest.shocks.shared_terms import SharedTerms, shared_kernel
+from dynest.shocks.shared_terms import SharedTerms, shared_kernel, spread_kernel
 
 _BLOCK = 256
 """States whose values of all choices stay in the processor's cache."""
@@ -86,11 +86,7 @@ class LogitKernel:
         The `shared` terms of these tables are asked for only where they could save time."""
         (choices, size), nothing = payoffs.index.shape, np.zeros((0, 0))
         slopes = [nothing if x.derivatives is None else x.derivatives for x in (payoffs, means)]
-        may_factor = self.n_nests == 1 and not with_sigmas and np.ndim(discount) == 0
-        may_factor &= (
-            _CELLS_FOR_EACH_FACTOR * (len(payoffs.values) + len(means.values)) < choices * size
-        )
-        factors = may_factor and _factors(payoffs.values, discount * means.values, sigmas[0])
+        factors = None if with_sigmas else self._factors(payoffs, means, discount, sigmas)
         if factors and not with_shares and (terms := shared()):
             run = self._shared_kernel(slopes[0].shape[1])
             values, derivatives = terms.emax(factors, slopes, discount, sigmas[0], run)
@@ -117,6 +113,33 @@ class LogitKernel:
 
         run_each(work, blocks(size, _BLOCK * max(_CELLS_AT_ONCE // (choices * _BLOCK), 1)))
         return found
+
+    def _factors(
+        self, payoffs: LookedUp, means: LookedUp, discount: Numbers, sigmas: Floats
+    ) -> tuple[Floats, Floats, float] | None:
+        distinct = len(payoffs.values) + len(means.values)
+        are_few = _CELLS_FOR_EACH_FACTOR * distinct < payoffs.index.size
+        if self.n_nests > 1 or np.ndim(discount) or not are_few:
+            return None
+        return _factors(payoffs.values, discount * means.values, sigmas[0])
+
+    @cached_property
+    def _shared_spread(self) -> Callable[..., None]:
+        return spread_kernel(self.journal)
+
+    def spread_shared(
+        self,
+        payoffs: LookedUp,
+        means: LookedUp,
+        discount: Numbers,
+        sigmas: Floats,
+        mass: Floats,
+        shared: Callable[[], SharedTerms | None],
+    ) -> tuple[Floats, Floats] | None:
+        """The `spread` over both tables, with no table of shares. None without shared terms."""
+        if (factors := self._factors(payoffs, means, discount, sigmas)) and (terms := shared()):
+            return terms.spread(factors, mass, self._shared_spread)
+        return None
 
     @cached_property
     def _spread(self) -> Callable[..., None]:

@@ -14,7 +14,7 @@ from dynest.arrays import Array, Floats, Ints
 from dynest.formula.emit import PRELUDE, indented
 from dynest.numerics.grouping import group_rows
 from dynest.runtime.journal import Journal
-from dynest.runtime.kernels import load_kernel
+from dynest.runtime.kernels import load_kernel, source_of
 from dynest.runtime.threads import blocks, run_each
 
 _FEWEST_CHOICES, _SMALLEST_GROUP = 8, 4
@@ -75,6 +75,16 @@ class SharedTerms:
         run_each(work, blocks(groups, _STATES_AT_ONCE * groups // size))
         return values, derivatives
 
+    def spread(
+        self, factors: tuple[Floats, Floats, float], mass: Floats, run: Callable[..., None]
+    ) -> tuple[Floats, Floats]:
+        """For each payoff and each mean: the sum over its cells of their share times their state's
+        mass. `run` is the `spread_kernel`."""
+        found = np.zeros(len(factors[0])), np.zeros(len(factors[1]))
+        terms = (self.ends, self.states, self.starts, self.cell, self.row, self.own)
+        run(*terms, *factors[:2], mass, _MOST_CANCELLED, *found, np.empty((3, self.cell.shape[1])))
+        return found
+
 
 def shared_terms(cell: Array, row: Array, codes: Floats) -> SharedTerms | None:
     """`cell` and `row` are (choice, state). None if no coordinate leaves most terms alone."""
@@ -120,6 +130,70 @@ def _usual_terms(cell: Array, row: Array, states: Ints, ends: Ints) -> list[Arra
 
 def shared_kernel(width: int, journal: Journal) -> Callable[..., None]:
     return load_kernel(_source(width), f"void({', '.join(_ARGUMENTS.values())})", journal)
+
+
+def spread_kernel(journal: Journal) -> Callable[..., None]:
+    types = [
+        *["uint32[::1]"] * 3,
+        *[_INDEX] * 3,
+        *[_VECTOR] * 3,
+        "float64",
+        *[_VECTOR] * 2,
+        _MATRIX,
+    ]
+    return load_kernel(source_of(_spread), f"void({', '.join(types)})", journal)
+
+
+def _spread(
+    ends: Array,
+    states: Array,
+    starts: Array,
+    cell: Array,
+    row: Array,
+    own: Array,
+    payoffs: Floats,
+    means: Floats,
+    mass: Floats,
+    most_cancelled: float,
+    on_payoffs: Floats,
+    on_means: Floats,
+    room: Floats,
+) -> None:
+    """A shared term gets each state's mass over its sum, for the whole group less those that lack
+    it. A state whose sum would lose digits that way adds to the terms that it keeps."""
+    odds, corrections, has, choices = room[0], room[1], room[2], cell.shape[1]
+    for g in range(len(ends) - 1):
+        common, of_all = 0.0, 0.0
+        for j in range(choices):
+            odds[j], corrections[j] = payoffs[cell[g, j]] * means[row[g, j]], 0.0
+            common += odds[j]
+        for position in range(ends[g], ends[g + 1]):
+            first, last, kept, added = starts[position], starts[position + 1], common, 0.0
+            for term in range(first, last):
+                kept -= odds[own[term, 0]]
+                added += payoffs[own[term, 1]] * means[own[term, 2]]
+            if most_cancelled * (kept + added) > common:
+                weight = mass[states[position]] / (kept + added)
+                of_all += weight
+                for term in range(first, last):
+                    corrections[own[term, 0]] -= weight
+            else:
+                has[:], kept = 1.0, 0.0
+                for term in range(first, last):
+                    has[own[term, 0]] = 0.0
+                for j in range(choices):
+                    kept += has[j] * odds[j]
+                weight = mass[states[position]] / (kept + added)
+                for j in range(choices):
+                    corrections[j] += weight * has[j]
+            for term in range(first, last):
+                share = weight * payoffs[own[term, 1]] * means[own[term, 2]]
+                on_payoffs[own[term, 1]] += share
+                on_means[own[term, 2]] += share
+        for j in range(choices):
+            share = (of_all + corrections[j]) * odds[j]
+            on_payoffs[cell[g, j]] += share
+            on_means[row[g, j]] += share
 
 
 def _source(width: int) -> str:

@@ -188,6 +188,12 @@ class FusedLogit:
         if (payoffs := self._payoffs(operator, True)) is None:
             return None
         means, plain = self._means(operator, following, None), replace(payoffs, derivatives=None)
+        if not (self._of_sigmas or self.primitives.has_direct_derivatives):
+            sigmas = np.array(self._sigmas(operator.bindings), dtype=np.float64)
+            shared, beta = partial(self._shared_terms, operator, plain, means), operator.discount
+            if both := self._kernel.spread_shared(plain, means, beta, sigmas, mass, shared):
+                passed = np.zeros(0) if operator.expectation is None else both[1] * beta
+                return both[0] @ payoffs.derivatives, passed
         if (found := self._emax(operator, plain, means, (True, bool(self._of_sigmas)))) is None:
             return None
         sides, weights = [(payoffs, mass), (means, mass * np.ravel(operator.discount))], [mass] * 2

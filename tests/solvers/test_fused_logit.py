@@ -130,7 +130,10 @@ def test_states_that_share_most_terms(load, fuse, monkeypatch, wage, back):
     monkeypatch.setattr(SharedTerms, "emax", lambda *x: calls.append(1) or emax(*x))
     pd.testing.assert_frame_equal(dynest.solve(spec).tables["solution"], expected, rtol=1e-12)
     assert calls
+    reversed_, spread = [], SharedTerms.spread
+    monkeypatch.setattr(SharedTerms, "spread", lambda *x: reversed_.append(1) or spread(*x))
     assert_exact_gradient(load(PLACES, panel, **settings))
+    assert reversed_
 
 
 @pytest.mark.slow
