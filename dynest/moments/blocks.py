@@ -32,6 +32,8 @@ class Selection:
     rows: Floats
     weights: Floats
     unit: Ints
+    positions: Ints | None = None
+    """In the window that the rows came from."""
 
     def products(self, weights: Floats) -> Floats:
         return (self.rows * weights) @ self.rows.T
@@ -70,7 +72,8 @@ def select(blocks: Sequence[Block], sample: Rows) -> Iterator[Selection]:
         row[:] = column[kept]
     weights, unit = weights[kept], unit[kept]
     for start, end in zip([0, *ends], ends, strict=False):
-        yield Selection(rows[:, start:end], weights[start:end], unit[start:end])
+        own = slice(start, end)
+        yield Selection(rows[:, own], weights[own], unit[own], kept[own])
 
 
 def _cell_of(cells: Floats, by: list[Floats]) -> Ints:

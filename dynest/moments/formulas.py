@@ -7,6 +7,7 @@ import numpy as np
 
 from dynest.arrays import Floats
 from dynest.faults import Faults
+from dynest.formula.calculus import Jacobian
 from dynest.formula.evaluate import Program
 from dynest.formula.expr import UNDEFINED, Expr, node, ordered, variable, variables_of
 from dynest.formula.labels import label_code, number_text
@@ -76,6 +77,17 @@ class Timed:
             {key: self._column(window, *source) for key, source in self.inputs.items()}
         )
         return [np.broadcast_to(result, len(window.weights)) for result in results]
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self.exprs, [*self.inputs])
+
+    def derivatives(self, window: Window) -> list[tuple[int, tuple[str, int], Floats]]:
+        """An expression's position, a variable with its offset, and the derivative by row."""
+        sources, count = [*self.inputs.values()], len(window.weights)
+        bindings = {key: self._column(window, *source) for key, source in self.inputs.items()}
+        found = self._jacobian(bindings)
+        return [(row, sources[column], np.broadcast_to(x, count)) for row, column, x in found]
 
     def _column(self, window: Window, name: str, offset: int) -> Floats:
         if name not in self.running:

@@ -21,6 +21,7 @@ from dynest.moments.branching import BranchingMoments
 from dynest.moments.entries import MomentEntry
 from dynest.moments.iterative import Binary
 from dynest.moments.observed import DataMoments
+from dynest.moments.row_derivatives import row_jacobian
 from dynest.moments.rows import RowMoments
 from dynest.moments.statistics import Expansion
 from dynest.runtime.journal import Journal
@@ -88,8 +89,8 @@ class SimulatedMoments:
     def _attach(self, groups: list[list[Block]]) -> None:
         copies, blocks = self.copies, [block for group in groups for block in group]
         self.engine: Engine
-        self.jacobian: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
-        """Moments and their exact derivatives (moment, free parameter), if the model has them."""
+        self.jacobian: Callable[[Floats, Floats], tuple[Floats, Floats] | None] | None = None
+        """Moments and their exact derivatives (moment, free parameter), where there are any."""
         if isinstance(copies.sample, BranchSample):
             self.engine = branching = BranchingMoments(
                 copies.sample, blocks, copies.is_smooth, self.journal
@@ -100,6 +101,8 @@ class SimulatedMoments:
             is_large = copies.smoothing == "none" and rows >= compiled_rows.WORTH_COMPILING
             journal = self.journal if is_large else None
             self.engine = RowMoments(copies.sample, groups, copies.is_smooth, journal)
+            if copies.differentiated and self.is_smooth:
+                self.jacobian = partial(row_jacobian, copies.differentiated, groups)
 
     def gap_covariance(self, values: Floats, of_copies: Floats) -> Floats:
         """The covariance that the model implies for the data's moments less the simulated ones,

@@ -119,6 +119,15 @@ class LatentTypes(Types, InitialConditions):
             )
         return weights
 
+    def prior_jacobian(self, point: Point) -> Floats:
+        """(agent, type, parameter)."""
+        weights = self._weights(point)
+        scale, moves = weights.sum(axis=1, keepdims=True), np.zeros((*weights.shape, self.n_free))
+        for _, column, derivative in self._derivatives({**self._bindings, **point}):
+            move = derivative * self.node_weights / scale
+            moves[:, :, column] = move - weights / scale * move.sum(axis=1, keepdims=True)
+        return moves
+
     def prior_derivatives(self, point: Point, factors: Floats) -> Floats:
         derivatives, weights = np.zeros((len(factors), self.n_free)), self._weights(point)
         scale = weights.sum(axis=1, keepdims=True)

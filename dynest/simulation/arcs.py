@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dynest.arrays import Floats, Ints
+from dynest.simulation.distribution import OF_CHANCE, OF_WEIGHT
 from dynest.simulation.samples import Window
 
 
@@ -30,6 +31,8 @@ class Arcs:
     """Of the source."""
     columns: Mapping[str, Floats]
     most_rows: float
+    derivatives: Mapping[str, Floats]
+    """Of the chances, the weights and the columns that move, if they were asked for."""
     _windows: dict[tuple[int, int], Window] = field(default_factory=dict)
 
     def window(self, lags: int, leads: int) -> Window:
@@ -47,8 +50,13 @@ class Arcs:
             chance, mass = chance[rows] * self.chance[linked], mass[rows]
             if offset < 0:
                 mass = np.where(linked == blank, mass, self.mass[linked])
+        columns = self.columns
+        derivatives = _ChainDerivatives(self.derivatives, self.chance, self.mass, chain)
         return Window(
-            chance * mass, self.unit[chain[0]], lambda name, at: self.columns[name][chain[at]]
+            chance * mass,
+            self.unit[chain[0]],
+            lambda name, at: columns[name][chain[at]],
+            derivatives=derivatives if self.derivatives else None,
         )
 
     def _join(self, wanted: Ints, offered: Ints) -> tuple[Ints, Ints]:
@@ -62,3 +70,30 @@ class Arcs:
         rows = np.repeat(np.arange(len(wanted)), counts)
         first = np.where(unmatched, len(order), low) - (np.cumsum(counts) - counts)
         return rows, np.append(order, len(order))[first[rows] + np.arange(len(rows))]
+
+
+@dataclass(frozen=True)
+class _ChainDerivatives:
+    """A chain weighs its first arc's mass and chance, times the chances of the later ones."""
+
+    of_arcs: Mapping[str, Floats]
+    chance: Floats
+    mass: Floats
+    chain: Mapping[int, Ints]
+    """Each row's arc, by offset."""
+
+    def of_weights(self, rows: Ints) -> Floats:
+        blank, steps = len(self.chance) - 1, [self.chain[at][rows] for at in sorted(self.chain)]
+        first = steps[-1]
+        for arcs in steps[-2::-1]:
+            first = np.where(arcs == blank, first, arcs)
+        weight, found = self.chance[first] * self.mass[first], self.of_arcs[OF_WEIGHT][first]
+        for arcs in steps[1:]:
+            later = np.where(arcs == first, blank, arcs)
+            found *= self.chance[later, None]
+            found += self.of_arcs[OF_CHANCE][later] * weight[:, None]
+            weight = weight * self.chance[later]
+        return found
+
+    def of_column(self, name: str, offset: int, rows: Ints) -> Floats | None:
+        return self.of_arcs[name][self.chain[offset][rows]] if name in self.of_arcs else None

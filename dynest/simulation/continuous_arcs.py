@@ -7,13 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dynest.arrays import Array, Floats, Ints, Table
+from dynest.arrays import Array, Floats, Ints
 from dynest.formula.evaluate import evaluate
 from dynest.simulation.arcs import TooManyRowsError
 from dynest.simulation.calendar import TimeStep
 from dynest.simulation.distribution import (
     NEGLIGIBLE,
-    Links,
+    Iterated,
     Particles,
     PeriodArcs,
     iterate_distribution,
@@ -33,7 +33,7 @@ class ContinuousArcs:
 
     def run(
         self, policy: Policy, point: Point, starts: Floats, priors: Floats, most_rows: float
-    ) -> tuple[Links, Table]:
+    ) -> Iterated:
         """`starts` is (coordinate, unit, type), and `priors` (unit, type)."""
 
         def entering(time: TimeStep) -> Particles:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dynest.arrays import Flags, Ints, Table
+from dynest.arrays import Flags, Ints
 from dynest.formula.calculus import jumps_in
 from dynest.formula.expr import Expr, apply, variables_of
 from dynest.observation.initial_conditions import InitialConditions
@@ -15,8 +15,8 @@ from dynest.observation.observations import Observations
 from dynest.runtime.streams import Draws
 from dynest.simulation.calendar import Calendar
 from dynest.simulation.continuous_arcs import ContinuousArcs
-from dynest.simulation.distribution import Links
-from dynest.simulation.replicates import ArcsAt, DynamicReplicates
+from dynest.simulation.distribution import Iterated
+from dynest.simulation.replicates import ArcFunctions, DynamicReplicates
 from dynest.simulation.samples import Copies
 from dynest.simulation.simulator import WORTH_COMPILING, Simulator
 from dynest.solvers.interface import Policy, Solver
@@ -105,13 +105,13 @@ class ContinuousReplicates(DynamicReplicates):
         draws: Draws | None,
         width: float | None,
         names: frozenset[str],
-    ) -> ArcsAt:
+    ) -> ArcFunctions:
         assert draws is not None
         simulator = Simulator(self.solvers.laws, calendar, draws, names)
         arcs = ContinuousArcs(simulator, width, self._weighed)
 
-        def run(point: Point, most_rows: float) -> tuple[Links, Table]:
+        def run(point: Point, most_rows: float) -> Iterated:
             policy, starts = self._policy(point), self.initial.pick(point, agents, draws)
             return arcs.run(policy, point, starts[..., None], np.ones((len(agents), 1)), most_rows)
 
-        return run
+        return run, None

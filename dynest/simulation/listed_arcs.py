@@ -1,19 +1,21 @@
 """The arcs of a model whose states are listed: all offers, choices and events at once."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
-from dynest.arrays import Flags, Floats, Ints, Table
+from dynest.arrays import Floats
 from dynest.formula.evaluate import Program
 from dynest.formula.expr import Expr, apply, product, total, variable, variables_of
-from dynest.formula.operations import Numbers
 from dynest.runtime.streams import Draws
+from dynest.simulation.arc_derivatives import ArcDerivatives, NoDerivativesError
 from dynest.simulation.arcs import TooManyRowsError
 from dynest.simulation.calendar import Calendar, TimeStep
 from dynest.simulation.distribution import (
     NEGLIGIBLE,
-    Links,
+    OF_CHANCE,
+    Iterated,
     Particles,
     PeriodArcs,
     iterate_distribution,
@@ -21,6 +23,7 @@ from dynest.simulation.distribution import (
 )
 from dynest.simulation.recorder import Recorder
 from dynest.solvers.interface import Continuation, Query, Solution, States
+from dynest.solvers.listed import ListedContinuation
 from dynest.spec.names import CHOICE, PERIOD, Point, key_of
 from dynest.statespace.reachable import StateSpace
 from dynest.structure.variables import Lottery
@@ -39,32 +42,49 @@ class ListedArcs:
         recorder: Recorder,
         draws: Draws | None,
         width: float | None,
-        free: frozenset[str],
+        free: Sequence[str],
     ) -> None:
         self.space, self.calendar, self.recorder = space, calendar, recorder
-        self.draws, self.width = draws, width
+        self.draws, self.width, self.free = draws, width, free
         self.laws, self.structure = space.laws, space.laws.structure
         lotteries = (*self.structure.offers, *self.structure.events)
         # Drawing what no parameter moves keeps a single agent in few states.
         self.drawn = [
-            each for each in lotteries if draws and free.isdisjoint(variables_of(each.probs))
+            each for each in lotteries if draws and variables_of(each.probs).isdisjoint(free)
         ]
         self._chance = Program(
             [product(_drawn(e) if e in self.drawn else e.probability for e in lotteries)]
         )
 
     def run(
-        self, solution: Solution, point: Point, starts: Floats, priors: Floats, most_rows: float
-    ) -> tuple[Links, Table]:
-        """`starts` is (coordinate, unit, type), and `priors` (unit, type)."""
+        self,
+        solution: Solution,
+        point: Point,
+        starts: Floats,
+        priors: Floats,
+        most_rows: float,
+        of_priors: Floats | None = None,
+    ) -> Iterated:
+        """`starts` is (coordinate, unit, type), and `priors` (unit, type). With their derivatives,
+        on (unit, type, parameter), the arcs have theirs."""
+        if of_priors is not None and of_priors[priors == 0].any():
+            raise NoDerivativesError
 
         def entering(time: TimeStep) -> Particles:
             unit, kind = np.nonzero(time.entering[:, None] & (priors > 0))
             state, _ = self.space.layers[time.layer].find(starts[:, unit, kind])
-            return Particles(unit, state[None], priors[unit, kind])
+            derivatives = None if of_priors is None else of_priors[unit, kind]
+            return Particles(unit, state[None], priors[unit, kind], derivatives)
 
-        branch = partial(self._arcs, point, solution.continuation(self._all_states))
+        solved = solution.continuation(
+            self._all_states, "values" if of_priors is None else "scores"
+        )
+        branch = partial(self._arcs, point, solved)
         return iterate_distribution(self.calendar, entering, branch, most_rows)
+
+    @cached_property
+    def _derivatives(self) -> ArcDerivatives:
+        return ArcDerivatives(self.recorder, self._chance.outputs[0], self.width, self.free)
 
     @cached_property
     def _all_states(self) -> Query:
@@ -102,11 +122,18 @@ class ListedArcs:
             **{k: x[:, None, None] for k, x in own.items()},
         }
         available = layer.options.available[:, state]
-        shares = self._shares(bindings, available, continuation[:, state], time, here.unit)
-        chances = np.where(available[..., None], shares * self._chance(bindings)[0], 0.0)
+        table = self.recorder.payoffs.table(bindings, available, 1)
+        values, of_events = table.plus(continuation[:, state]), self._chance(bindings)[0]
+        if self.width is None or self.draws is None:
+            shares = self.structure.family.emax(values, table.settings).in_values
+        else:
+            tastes = self.recorder.tastes(table.settings, self.draws, time, here.unit)
+            values += tastes[:, :, None, None]
+            shares = kernel_shares(values, self.width)
+        chances = np.where(available[..., None], shares * of_events, 0.0)
         chances = np.broadcast_to(chances, (*available.shape, laws.n_events))
         kept = np.abs(chances * here.mass[:, None, None]) > (NEGLIGIBLE if self.width else 0.0)
-        choice, source, offer, event = np.nonzero(kept)
+        choice, source, offer, event = cells = np.nonzero(kept)
 
         flat = {
             **point,
@@ -120,22 +147,18 @@ class ListedArcs:
         if (successor := layer.successor) is not None:
             reached = successor[choice, state[source], offer % successor.shape[2], event]
         record = {**self.recorder.record(flat), PERIOD: flat[PERIOD]}
-        return PeriodArcs(unit, source, chance, mass, record, reached[None])
+        if here.derivatives is None:
+            return PeriodArcs(unit, source, chance, mass, record, reached[None])
 
-    def _shares(
-        self,
-        bindings: dict[str, Numbers],
-        available: Flags,
-        continuation: Floats,
-        time: TimeStep,
-        unit: Ints,
-    ) -> Floats:
-        table = self.recorder.payoffs.table(bindings, available, 1)
-        values = table.plus(continuation)
-        if self.width is None or self.draws is None:
-            return self.structure.family.emax(values, table.settings).in_values
-        values += self.recorder.tastes(table.settings, self.draws, time, unit)[:, :, None, None]
-        return kernel_shares(values, self.width)
+        assert isinstance(solved, ListedContinuation)
+        exact, ahead = self._derivatives, solved.value_derivatives(time.layer)[:, state]
+        of_shares = exact.of_shares(bindings, values, table.settings, ahead)
+        open_shares = np.where(available[..., None], shares, 0.0)
+        derivatives = exact.of_records(flat, record, len(unit))
+        derivatives[OF_CHANCE] = exact.of_chances(
+            bindings, (open_shares, of_shares), of_events, kept, cells
+        )
+        return PeriodArcs(unit, source, chance, mass, record, reached[None], derivatives)
 
 
 def _drawn(lottery: Lottery) -> Expr:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dynest.arrays import Flags, Floats, Ints, Table
+from dynest.arrays import Flags, Floats, Ints
 from dynest.formula.calculus import jumps_in
 from dynest.formula.expr import apply, variables_of
 from dynest.observation.initial_conditions import InitialConditions
@@ -13,18 +13,19 @@ from dynest.observation.observations import Observations
 from dynest.runtime.streams import Draws
 from dynest.simulation.calendar import Calendar
 from dynest.simulation.continuous_arcs import ContinuousArcs
-from dynest.simulation.distribution import Links
+from dynest.simulation.distribution import Iterated
 from dynest.simulation.listed_arcs import ListedArcs
 from dynest.simulation.recorder import Recorder
-from dynest.simulation.replicates import ArcsAt, DynamicReplicates
+from dynest.simulation.replicates import ArcFunctions, ArcsAt, DynamicReplicates
 from dynest.simulation.simulator import Simulator
-from dynest.spec.names import Point, keys_in
+from dynest.spec.names import Point, free_keys, keys_in
 from dynest.structure.variables import Lottery
 
 
 class ListedReplicates(DynamicReplicates):
     def _initial_conditions(self, observed: Observations) -> InitialConditions:
-        self._types = LatentTypes(observed, self.solvers.integration.over_trait())
+        nodes = self.solvers.integration.over_trait()
+        self._types = LatentTypes(observed, nodes, free_keys(self.parameters))
         return self._types
 
     def _moving(self) -> frozenset[str]:
@@ -101,7 +102,7 @@ class ListedReplicates(DynamicReplicates):
             Simulator(self.solvers.laws, calendar, draws or unused, names), width, weighed
         )
 
-        def run(point: Point, most_rows: float) -> tuple[Links, Table]:
+        def run(point: Point, most_rows: float) -> Iterated:
             priors = self._types.priors(point)[agents]
             return arcs.run(self._policy(point), point, starts, priors, most_rows)
 
@@ -114,15 +115,26 @@ class ListedReplicates(DynamicReplicates):
         draws: Draws | None,
         width: float | None,
         names: frozenset[str],
-    ) -> ArcsAt:
+    ) -> ArcFunctions:
+        free, structure = free_keys(self.parameters), self.structure
+        if self._is_solved_exactly and "solver" not in vars(self):
+            self.solver = self.solvers.solver(self.initial.entrants, free)
         solver, recorder = self.solver, Recorder(self.solvers.laws, names)
         starts = self._types.coordinates(self.panel.first_rows[agents])
         if solver.space is None:
-            return self._unlisted_arcs(starts, agents, calendar, draws, width, names)
-        arcs = ListedArcs(solver.space, calendar, recorder, draws, width, self.free)
+            return self._unlisted_arcs(starts, agents, calendar, draws, width, names), None
+        arcs = ListedArcs(solver.space, calendar, recorder, draws, width, free)
 
-        def run(point: Point, most_rows: float) -> tuple[Links, Table]:
+        def run(point: Point, most_rows: float) -> Iterated:
             priors = self._types.priors(point)[agents]
             return arcs.run(solver.solve(point), point, starts, priors, most_rows)
 
-        return run
+        def differentiated(point: Point, most_rows: float) -> Iterated:
+            priors, moves = self._types.priors(point), self._types.prior_jacobian(point)
+            solution = solver.solve(point)
+            return arcs.run(solution, point, starts, priors[agents], most_rows, moves[agents])
+
+        # Drawn tastes move with their scale, in a way that a family does not report.
+        tastes_move = width and not variables_of(structure.family_settings).isdisjoint(free)
+        is_exact = self._is_solved_exactly and [*solver.free] == [*free] and not tastes_move
+        return run, differentiated if is_exact and free else None

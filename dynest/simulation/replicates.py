@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from dynest.arrays import Flags, Floats, Ints, Table
+from dynest.arrays import Flags, Floats, Ints
 from dynest.faults import refusal
 from dynest.formula.evaluate import evaluate
 from dynest.formula.expr import apply, variable
@@ -21,10 +21,11 @@ from dynest.observation.observations import Observations
 from dynest.panel.panel import Panel
 from dynest.runtime.memory import memory_limit, require_memory
 from dynest.runtime.streams import Draws
+from dynest.simulation.arc_derivatives import NoDerivativesError
 from dynest.simulation.arcs import Arcs, TooManyRowsError
 from dynest.simulation.calendar import Calendar
 from dynest.simulation.choices import ChoiceColumn, simulated_choices
-from dynest.simulation.distribution import Links
+from dynest.simulation.distribution import OF_WEIGHT, Iterated
 from dynest.simulation.misreporting import Reporter
 from dynest.simulation.report_pools import report_pools
 from dynest.simulation.samples import Categories, Copies, PanelRows, blanks_to_copy, blocks_of
@@ -40,10 +41,15 @@ from dynest.structure.variables import Variable
 MOST_ROWS_UNASKED = 2_000_000
 """`smoothing: auto` integrates only if that takes fewer rows than this."""
 _MOST_KEPT_BYTES = 1e8
+_MOST_DERIVATIVE_BYTES = 1.5e9
+"""Past this, differences take the place of exact derivatives. It is no share of the machine's
+memory, so that results do not depend on the machine."""
 
 
-ArcsAt = Callable[[Point, float], tuple[Links, Table]]
+ArcsAt = Callable[[Point, float], Iterated]
 """From parameter values, and the most rows allowed."""
+ArcFunctions = tuple[ArcsAt, ArcsAt | None]
+"""For the arcs alone and, if the model has them, with their derivatives."""
 
 
 class _DataColumns(Mapping[str, Floats]):
@@ -150,10 +156,14 @@ class DynamicReplicates(ABC):
         return self.solvers.solver(self.initial.entrants)
 
     @property
+    def _is_solved_exactly(self) -> bool:
+        is_exact = not self.solvers.takes_any_state and self.solvers.settings.interpolation is None
+        return is_exact and not self.structure.players
+
+    @property
     def _is_tabulated(self) -> bool:
         """Whether a policy only reads tables."""
-        is_exact = not self.solvers.takes_any_state and self.solvers.settings.interpolation is None
-        return is_exact and not self.structure.players and self.solver.space is not None
+        return self._is_solved_exactly and self.solver.space is not None
 
     def share(self, solver: Solver) -> None:
         """Go on from another's solution, if it solves the same model in the same states."""
@@ -273,14 +283,17 @@ class DynamicReplicates(ABC):
             most_rows = (
                 memory_limit() / (80.0 * (len(names) + reach + 6)) if asked else MOST_ROWS_UNASKED
             )
-            sample = self._integrated(count, smoothing.logistic, names, most_rows)
+            sample, exact = self._integrated(count, smoothing.logistic, names, most_rows)
             try:
-                sample(self.parameters.values).window(reach, 0)
+                (first := sample(self.parameters.values)).window(reach, 0)
+                # Each array is held twice while the periods are joined.
+                held = 24.0 * len(first.unit) * len(self.free) * (2 + len(names & moving))
                 return Copies(
                     "logistic" if smoothing.logistic else "integrate",
                     sample,
                     self._has_no_jumps(),
                     moving,
+                    differentiated=exact if held < _MOST_DERIVATIVE_BYTES else None,
                 )
             except TooManyRowsError:
                 if asked:
@@ -326,11 +339,11 @@ class DynamicReplicates(ABC):
         draws: Draws | None,
         width: float | None,
         names: frozenset[str],
-    ) -> ArcsAt: ...
+    ) -> ArcFunctions: ...
 
     def _integrated(
         self, count: int, width: float | None, names: frozenset[str], most_rows: float
-    ) -> Callable[[Floats], Arcs]:
+    ) -> tuple[Callable[[Floats], Arcs], Callable[[Floats], Arcs | None] | None]:
         blanks, blocks, everyone = self._blanks(names), self.data.blocks, np.arange(len(self.first))
         shared = self._shared_units(blanks, width)
         single = shared is None
@@ -339,22 +352,27 @@ class DynamicReplicates(ABC):
             unit_of_agent, agents = shared
         calendar = Calendar(self.first[agents], self.last[agents], self.calendar.finite)
         draws = Draws(self.solvers.seed, "copies", len(agents), keep=True) if single else None
-        run = self._arcs(agents, calendar, draws, width, names)
+        plain, exact = self._arcs(agents, calendar, draws, width, names)
         row_of_slot = np.full(self.calendar.n_slots, -1)
         row_of_slot[self.slots] = np.arange(len(self.slots))
         # The first trial decides whether smoothing is affordable; later ones may be larger.
         limits = iter([most_rows])
 
-        def integrated(values: Floats) -> Arcs:
+        def integrated(run: ArcsAt, values: Floats) -> Arcs:
             point, limit = point_of(self.parameters, values), next(limits, np.inf)
-            links, recorded = run(point, limit)
-            columns = {name: recorded[name] for name in {*names, PERIOD}}
+            links = (found := run(point, limit)).links
+            columns = {name: found.recorded[name] for name in {*names, PERIOD}}
             agent = agents[links["unit"]]
             row = row_of_slot[self.calendar.offset[agent] + columns[PERIOD].astype(np.int64)]
             in_gap = row < 0
             for name, column in columns.items():
                 blank = in_gap | blanks[name][row] if name in blanks else in_gap
                 columns[name] = np.append(np.where(blank, np.nan, column), np.nan)
+            derivatives = found.derivatives
+            for name, own in derivatives.items():
+                derivatives[name] = np.vstack([own, np.zeros(own.shape[1])])
+            if derivatives and single:
+                derivatives[OF_WEIGHT] /= count
             unit = unit_of_agent[agent] if blocks is None else blocks[row]
             return Arcs(
                 unit_of_agent if blocks is None else self.data.unit_of_agent,
@@ -365,6 +383,13 @@ class DynamicReplicates(ABC):
                 np.append(links["mass"] / (count if single else 1), 0.0),
                 columns,
                 limit,
+                derivatives,
             )
 
-        return integrated
+        def differentiated(run: ArcsAt, values: Floats) -> Arcs | None:
+            try:
+                return integrated(run, values)
+            except NoDerivativesError:
+                return None
+
+        return partial(integrated, plain), partial(differentiated, exact) if exact else None

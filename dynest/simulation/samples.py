@@ -33,6 +33,17 @@ class Window:
     """A variable so many periods later; NaN where it is missing."""
     panel: Panel | None = None
     """If the rows are whole copies of its rows."""
+    derivatives: "WindowDerivatives | None" = None
+
+
+class WindowDerivatives(Protocol):
+    """In the free parameters, on (row, parameter), for some rows of a window."""
+
+    def of_weights(self, rows: Ints) -> Floats: ...
+
+    def of_column(self, name: str, offset: int, rows: Ints) -> Floats | None:
+        """None if the variable does not move."""
+        ...
 
 
 class Rows(Protocol):
@@ -144,6 +155,8 @@ class Copies:
     """The variables whose values, and not only weights, move with the parameters."""
     is_stateless: bool = False
     """Whether threads may, and should, each simulate at their own parameter values."""
+    differentiated: Callable[[Floats], Rows | None] | None = None
+    """The sample with its windows' exact derivatives, at the values where there are any."""
 
 
 @dataclass(frozen=True)

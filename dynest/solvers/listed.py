@@ -130,6 +130,10 @@ class ListedContinuation(Continuation):
     def values(self, number: int) -> Floats:
         return self.located.picked(self.tables[self.located.parts[number].layer], number)
 
+    def value_derivatives(self, number: int) -> Floats:
+        """(choice, row, offer, parameter), if scores were asked for."""
+        return self.located.picked(self.derivatives[self.located.parts[number].layer], number)
+
     def scores(self, number: int, weights: Floats) -> Floats:
         derivatives = self.derivatives[self.located.parts[number].layer]
         scores = np.empty((weights.shape[1], derivatives.shape[3]))

@@ -110,6 +110,16 @@ class Payoffs:
             derivatives[:, column] += term[:, 0, 0]
         return derivatives * weights[:, 0]
 
+    def table_derivatives(
+        self, bindings: Bindings, shape: tuple[int, ...]
+    ) -> tuple[Floats, Floats]:
+        """Those of the payoffs and of the settings, each on (row, state, offer, parameter), where
+        there is one draw. `shape` is (choice, state, offer)."""
+        found = np.zeros((len(self._program.outputs), *shape[1:], len(self.free)))
+        for row, column, derivative in self._jacobian(bindings):
+            found[row, :, :, column, None] = derivative
+        return found[: shape[0]], found[shape[0] :]
+
     def _with_shocks(self, point: Bindings) -> Bindings:
         return {**point, **{key: evaluate(expr, point) for key, expr in self.shocks.items()}}
 

@@ -107,8 +107,9 @@ class MomentCriterion:
         return float(np.sum(self.residuals_of(moments) ** 2))
 
     def derivatives(self, values: Floats) -> Derivatives:
-        if self.simulated.jacobian is not None:
-            moments, jacobian = self.simulated.jacobian(values, self.agent_weights)
+        exact = self.simulated.jacobian
+        if exact and (found := exact(values, self.agent_weights)):
+            moments, jacobian = found
         else:
             moments = self.moments(values)
             near = self.value(values) < _NEAR * np.trace(self._noise)
