@@ -89,6 +89,14 @@ def test_moving_outcomes_have_exact_derivatives_across_gaps(estimator, load):
     np.testing.assert_allclose(used, numeric, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize(("most", "expected"), [(1e9, "exact"), (0, "differences")])
+def test_results_say_which_jacobian_was_used(most, expected, load, monkeypatch):
+    monkeypatch.setattr("dynest.simulation.replicates._MOST_DERIVATIVE_BYTES", most)
+    data = dynest.simulate(load(EARNERS)).tables["panel"]
+    results = dynest.estimate(load(EARNERS, data, moments=OF_WAGES[:3], estimator=SMM))
+    assert results.summary["jacobian"] == expected
+
+
 @pytest.mark.parametrize("name", ["loss", "share"])
 def test_a_probability_of_zero_is_differenced(name, load):
     data = dynest.simulate(load(EARNERS)).tables["panel"]

@@ -125,6 +125,7 @@ def estimate_smm(spec: Spec, model: Model, panel: Panel, journal: Journal) -> Fi
         "replications": settings.replications,
         "weighting": settings.weighting.kind,
         "smoothing": criterion.simulated.smoothing,
+        "jacobian": "exact" if criterion.simulated.jacobian else "differences",
     }
     if isinstance(settings, IndirectSection):
         summary["criterion_kind"] = settings.criterion
