@@ -13,7 +13,7 @@ from dynest.simulation.arcs import TooManyRowsError
 from dynest.simulation.calendar import TimeStep
 from dynest.simulation.distribution import (
     NEGLIGIBLE,
-    Iterated,
+    AllArcs,
     Particles,
     PeriodArcs,
     iterate_distribution,
@@ -33,7 +33,7 @@ class ContinuousArcs:
 
     def run(
         self, policy: Policy, point: Point, starts: Floats, priors: Floats, most_rows: float
-    ) -> Iterated:
+    ) -> AllArcs:
         """`starts` is (coordinate, unit, type), and `priors` (unit, type)."""
 
         def entering(time: TimeStep) -> Particles:

@@ -15,7 +15,7 @@ from dynest.observation.observations import Observations
 from dynest.runtime.streams import Draws
 from dynest.simulation.calendar import Calendar
 from dynest.simulation.continuous_arcs import ContinuousArcs
-from dynest.simulation.distribution import Iterated
+from dynest.simulation.distribution import AllArcs
 from dynest.simulation.replicates import ArcFunctions, DynamicReplicates
 from dynest.simulation.samples import Copies
 from dynest.simulation.simulator import WORTH_COMPILING, Simulator
@@ -110,7 +110,7 @@ class ContinuousReplicates(DynamicReplicates):
         simulator = Simulator(self.solvers.laws, calendar, draws, names)
         arcs = ContinuousArcs(simulator, width, self._weighed)
 
-        def run(point: Point, most_rows: float) -> Iterated:
+        def run(point: Point, most_rows: float) -> AllArcs:
             policy, starts = self._policy(point), self.initial.pick(point, agents, draws)
             return arcs.run(policy, point, starts[..., None], np.ones((len(agents), 1)), most_rows)
 

@@ -67,7 +67,7 @@ Branching = Callable[[TimeStep, Particles, float], PeriodArcs]
 
 
 @dataclass(frozen=True)
-class Iterated:
+class AllArcs:
     """The arcs of all periods."""
 
     links: Table
@@ -78,7 +78,7 @@ class Iterated:
 
 def iterate_distribution(
     calendar: Calendar, entering: Entering, branch: Branching, most_rows: float
-) -> Iterated:
+) -> AllArcs:
     here: Particles | None = None
     numbered, links, records, derivatives = 0, [], [], []
     for time in calendar:
@@ -105,7 +105,7 @@ def iterate_distribution(
             joins = sparse.csr_array((np.ones(len(group)), (group, goes_on)), (len(first), count))
             of_mass = joins @ of_weight
         here = Particles(unit[first], reached[:, first], mass, of_mass)
-    return Iterated(stacked(links), stacked(records), stacked(derivatives) if derivatives else {})
+    return AllArcs(stacked(links), stacked(records), stacked(derivatives) if derivatives else {})
 
 
 def kernel_shares(values: Floats, width: float) -> Floats:

@@ -15,7 +15,7 @@ from dynest.simulation.calendar import Calendar, TimeStep
 from dynest.simulation.distribution import (
     NEGLIGIBLE,
     OF_CHANCE,
-    Iterated,
+    AllArcs,
     Particles,
     PeriodArcs,
     iterate_distribution,
@@ -23,7 +23,6 @@ from dynest.simulation.distribution import (
 )
 from dynest.simulation.recorder import Recorder
 from dynest.solvers.interface import Continuation, Query, Solution, States
-from dynest.solvers.listed import ListedContinuation
 from dynest.spec.names import CHOICE, PERIOD, Point, key_of
 from dynest.statespace.reachable import StateSpace
 from dynest.structure.variables import Lottery
@@ -64,7 +63,7 @@ class ListedArcs:
         priors: Floats,
         most_rows: float,
         of_priors: Floats | None = None,
-    ) -> Iterated:
+    ) -> AllArcs:
         """`starts` is (coordinate, unit, type), and `priors` (unit, type). With their derivatives,
         on (unit, type, parameter), the arcs have theirs."""
         if of_priors is not None and of_priors[priors == 0].any():
@@ -150,7 +149,6 @@ class ListedArcs:
         if here.derivatives is None:
             return PeriodArcs(unit, source, chance, mass, record, reached[None])
 
-        assert isinstance(solved, ListedContinuation)
         exact, ahead = self._derivatives, solved.value_derivatives(time.layer)[:, state]
         of_shares = exact.of_shares(bindings, values, table.settings, ahead)
         open_shares = np.where(available[..., None], shares, 0.0)

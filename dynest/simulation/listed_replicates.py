@@ -13,7 +13,7 @@ from dynest.observation.observations import Observations
 from dynest.runtime.streams import Draws
 from dynest.simulation.calendar import Calendar
 from dynest.simulation.continuous_arcs import ContinuousArcs
-from dynest.simulation.distribution import Iterated
+from dynest.simulation.distribution import AllArcs
 from dynest.simulation.listed_arcs import ListedArcs
 from dynest.simulation.recorder import Recorder
 from dynest.simulation.replicates import ArcFunctions, ArcsAt, DynamicReplicates
@@ -102,7 +102,7 @@ class ListedReplicates(DynamicReplicates):
             Simulator(self.solvers.laws, calendar, draws or unused, names), width, weighed
         )
 
-        def run(point: Point, most_rows: float) -> Iterated:
+        def run(point: Point, most_rows: float) -> AllArcs:
             priors = self._types.priors(point)[agents]
             return arcs.run(self._policy(point), point, starts, priors, most_rows)
 
@@ -125,11 +125,11 @@ class ListedReplicates(DynamicReplicates):
             return self._unlisted_arcs(starts, agents, calendar, draws, width, names), None
         arcs = ListedArcs(solver.space, calendar, recorder, draws, width, free)
 
-        def run(point: Point, most_rows: float) -> Iterated:
+        def run(point: Point, most_rows: float) -> AllArcs:
             priors = self._types.priors(point)[agents]
             return arcs.run(solver.solve(point), point, starts, priors, most_rows)
 
-        def differentiated(point: Point, most_rows: float) -> Iterated:
+        def differentiated(point: Point, most_rows: float) -> AllArcs:
             priors, moves = self._types.priors(point), self._types.prior_jacobian(point)
             solution = solver.solve(point)
             return arcs.run(solution, point, starts, priors[agents], most_rows, moves[agents])

@@ -25,7 +25,7 @@ from dynest.simulation.arc_derivatives import NoDerivativesError
 from dynest.simulation.arcs import Arcs, TooManyRowsError
 from dynest.simulation.calendar import Calendar
 from dynest.simulation.choices import ChoiceColumn, simulated_choices
-from dynest.simulation.distribution import OF_WEIGHT, Iterated
+from dynest.simulation.distribution import OF_WEIGHT, AllArcs
 from dynest.simulation.misreporting import Reporter
 from dynest.simulation.report_pools import report_pools
 from dynest.simulation.samples import Categories, Copies, PanelRows, blanks_to_copy, blocks_of
@@ -46,7 +46,7 @@ _MOST_DERIVATIVE_BYTES = 1.5e9
 memory, so that results do not depend on the machine."""
 
 
-ArcsAt = Callable[[Point, float], Iterated]
+ArcsAt = Callable[[Point, float], AllArcs]
 """From parameter values, and the most rows allowed."""
 ArcFunctions = tuple[ArcsAt, ArcsAt | None]
 """For the arcs alone and, if the model has them, with their derivatives."""

@@ -74,6 +74,10 @@ class Continuation(ABC):
     def scores(self, number: int, weights: Floats) -> Floats:
         """(row, parameter): the derivatives of the weighted values. A row's weights sum to 0."""
 
+    def value_derivatives(self, number: int) -> Floats:
+        """(choice, row, offer, parameter), where states are listed and scores were asked for."""
+        raise NotImplementedError
+
     def gradient(self, weights: Sequence[Floats]) -> Floats:
         """The scores summed over all rows of all parts."""
         return np.sum([self.scores(*pair).sum(axis=0) for pair in enumerate(weights)], axis=0)

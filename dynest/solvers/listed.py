@@ -131,7 +131,6 @@ class ListedContinuation(Continuation):
         return self.located.picked(self.tables[self.located.parts[number].layer], number)
 
     def value_derivatives(self, number: int) -> Floats:
-        """(choice, row, offer, parameter), if scores were asked for."""
         return self.located.picked(self.derivatives[self.located.parts[number].layer], number)
 
     def scores(self, number: int, weights: Floats) -> Floats:
