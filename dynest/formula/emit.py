@@ -91,10 +91,18 @@ def emit_vectorized(op: str, target: str, args: list[str]) -> list[str]:
         return emit_operation(op, target, args)
     return [
         *_exp(part, f"-0.5 * {x} * {x}"),
-        f"{part}t = 1.0 / (1.0 + {_TAIL_SCALE!r} * abs({x}))",
-        f"{part}u = 2.0 * {part}t - 1.0",
-        f"{part} *= {part}t * {_horner(_tail_coefficients(), f'{part}u')}",
+        *emit_scaled_tail(f"{part}s", f"abs({x})"),
+        f"{part} *= {part}s",
         f"{target} = 1.0 - {part} if {x} > 0.0 else {part}",
+    ]
+
+
+def emit_scaled_tail(target: str, z: str) -> list[str]:
+    """Phi(-z) exp(z^2 / 2), for a z that is not negative."""
+    return [
+        f"{target}t = 1.0 / (1.0 + {_TAIL_SCALE!r} * {z})",
+        f"{target}u = 2.0 * {target}t - 1.0",
+        f"{target} = {target}t * {horner(_tail_coefficients(), f'{target}u')}",
     ]
 
 
@@ -115,11 +123,11 @@ def _exp(target: str, argument: str) -> list[str]:
         f"{x} = pick({x} < -708.0, -708.0, pick({x} > 709.0, 709.0, {x}))",
         f"{k} = np.floor({x} * {1 / math.log(2)!r} + 0.5)",
         f"{x} -= {k} * {math.log(2)!r}",
-        f"{target} = power_of_two({k}) * {_horner(taylor, x)}",
+        f"{target} = power_of_two({k}) * {horner(taylor, x)}",
     ]
 
 
-def _horner(coefficients: list[float], x: str) -> str:
+def horner(coefficients: list[float], x: str) -> str:
     """Even and odd powers make two chains, which the processor works on side by side."""
 
     def chain(own: list[float]) -> str:

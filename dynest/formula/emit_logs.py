@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dynest.formula.emit import _TAIL_SCALE, _horner, _tail_coefficients, emit_vectorized
+from dynest.formula.emit import emit_scaled_tail, emit_vectorized, horner
 
 LOG_PRELUDE = "from dynest.runtime.vectors import split_binary\n"
 
@@ -23,7 +23,7 @@ _LEAST_ROOT = math.sqrt(2 * math.log(2))
 
 def emit_log(target: str, x: str) -> list[str]:
     m, k, s, tiny = (target + part for part in ("m", "k", "s", "y"))
-    series = _horner([2 / (2 * n + 1) for n in range(10)], f"{s}2")
+    series = horner([2 / (2 * n + 1) for n in range(10)], f"{s}2")
     return [
         f"{tiny} = {x} < 1e-300",
         f"{m}, {k} = split_binary({x} * pick({tiny}, {2.0**100!r}, 1.0))",
@@ -40,7 +40,7 @@ def emit_log_normcdf(target: str, x: str) -> list[str]:
     size, square, tail, decay, inner = (target + part for part in ("a", "b", "c", "d", "e"))
     return [
         f"{size}, {square} = abs({x}), -0.5 * {x} * {x}",
-        *_scaled_tail(tail, size),
+        *emit_scaled_tail(tail, size),
         *emit_vectorized("exp", decay, [square]),
         f"{inner} = pick({x} > 0.0, 1.0 - {tail} * {decay}, {tail})",
         *emit_log(target, inner),
@@ -51,7 +51,7 @@ def emit_log_normcdf(target: str, x: str) -> list[str]:
 def emit_log_complement(target: str, x: str) -> list[str]:
     """log(1 - exp(x))."""
     rest = f"{target}r"
-    series = _horner([-1 / math.factorial(n) for n in range(1, 10)], x)
+    series = horner([-1 / math.factorial(n) for n in range(1, 10)], x)
     return [
         *emit_vectorized("exp", rest, [x]),
         f"{rest} = pick({x} > -0.05, {x} * {series}, 1.0 - {rest})",
@@ -65,21 +65,13 @@ def emit_tail_quantile(target: str, x: str) -> list[str]:
     return [
         f"{root} = np.sqrt(-2.0 * {x})",
         f"{u} = 2.0 * np.sqrt({_LEAST_ROOT!r} / {root}) - 1.0",
-        f"{z} = {root} - {_horner(_quantile_coefficients(), u)}",
-        *_scaled_tail(tail, z),
+        f"{z} = {root} - {horner(_quantile_coefficients(), u)}",
+        *emit_scaled_tail(tail, z),
         *emit_log(log, tail),
         f"{tail} *= {math.sqrt(2 * math.pi)!r}",
         f"{step} = {log} - 0.5 * {z} * {z} - {x}",
         f"{target} = {z} + {step} * {tail} / (1.0 + 0.5 * {step} * (1.0 - {z} * {tail}))",
         f"{target} = pick({root} > 1e7, {root}, {target})",
-    ]
-
-
-def _scaled_tail(target: str, z: str) -> list[str]:
-    return [
-        f"{target}t = 1.0 / (1.0 + {_TAIL_SCALE!r} * {z})",
-        f"{target}u = 2.0 * {target}t - 1.0",
-        f"{target} = {target}t * {_horner(_tail_coefficients(), f'{target}u')}",
     ]
 
 
